@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import xcpd
-from xcpd._labels.files import open_archive
+from xcpd._labels.files.opening import open_archive
 
 pytestmark = pytest.mark.filterwarnings("ignore:Unable to decode time axis")
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import xcpd
 
 PACKAGE = Path(xcpd.__file__).parent
-LAYERS = ["_front", "_workflow", "_labels", "_numerics"]
+LAYERS = ["_front", "_workflow", "_stores", "_labels", "_model", "_numerics"]
 
 
 def imports(path):
@@ -24,7 +24,7 @@ def test_imports_point_down_the_layers():
     found = []
     for depth, layer in enumerate(LAYERS):
         barred = [f"xcpd.{above}" for above in LAYERS[:depth]] + ["jax", "torch"]
-        barred += ["xarray", "dask", "zarr"] if layer == "_numerics" else []
+        barred += ["xarray", "dask", "zarr"] if layer in ("_model", "_numerics") else []
         paths = list((PACKAGE / layer).rglob("*.py"))
         assert paths
         for path in paths:

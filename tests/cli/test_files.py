@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 from tests.helpers import make_pair, no_compute
-from xcpd._labels.files import open_archive
+from xcpd._labels.files.opening import open_archive
 
 CLASSIC = ["NETCDF3_CLASSIC", "NETCDF3_64BIT", "NETCDF3_64BIT_DATA"]
 

@@ -4,7 +4,8 @@ import xarray as xr
 
 from tests.helpers import make_pair, no_compute
 from tests.labels.build import assert_perfect, grid, members, paired
-from xcpd._labels import Layout, arrays
+from xcpd._labels import Layout
+from xcpd._labels.fields import indexing
 
 LAT = [-60.0, 0.0, 60.0]
 
@@ -181,7 +182,7 @@ def test_an_ensemble_dimension_in_the_prediction_alone():
 
 @pytest.mark.parametrize("chunks", [{"lat": 2, "lon": 3}, {"time": 1}, {"time": (3, 30, 7)}])
 def test_chunks_change_nothing_and_nothing_is_computed(chunks, monkeypatch):
-    monkeypatch.setattr(arrays, "BLOCK_BYTES", 4000)
+    monkeypatch.setattr(indexing, "BLOCK_BYTES", 4000)
     prediction, truth = make_pair()
     clean = paired(prediction[5:], truth)
     with no_compute():
@@ -192,7 +193,7 @@ def test_chunks_change_nothing_and_nothing_is_computed(chunks, monkeypatch):
 
 
 def test_a_large_file_opened_without_dask_is_chunked_under_a_stable_name(tmp_path, monkeypatch):
-    monkeypatch.setattr(arrays, "BLOCK_BYTES", 1000)
+    monkeypatch.setattr(indexing, "BLOCK_BYTES", 1000)
     prediction, truth = make_pair()
     layout = Layout.learn(prediction, truth)
     xr.concat([prediction, truth], "run").to_netcdf(tmp_path / "runs.nc")

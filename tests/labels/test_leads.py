@@ -5,6 +5,7 @@ import xarray as xr
 
 from tests.labels.build import assert_perfect, dates, members, paired, series
 from xcpd._labels import Layout
+from xcpd._labels.cases.pairing import look_up
 
 TRUTH = series(dates("2000-02-20", 80, "6h"))
 HOURS = [0, 6, 48]
@@ -44,7 +45,7 @@ def test_a_perfect_forecast_is_paired_at_init_plus_lead(form):
 def test_one_lead_or_one_start_is_treated_as_within_the_archive():
     archive = forecast()
     layout = Layout.learn(archive, TRUTH, by="valid_time.month")
-    full = layout.prediction(archive)[1].table[["key", "group", "phase"]].reset_coords(drop=True)
+    full = layout.prediction(archive)[1].table
     for part, rows in [
         (archive.isel(step=2), slice(2, None, 3)),
         (archive.isel(step=0), slice(0, None, 3)),
@@ -52,8 +53,9 @@ def test_one_lead_or_one_start_is_treated_as_within_the_archive():
         (archive.isel(time=8).swap_dims(step="valid_time"), slice(24, 27)),
         (archive.isel(time=8, step=2), [26]),
     ]:
-        found = layout.prediction(part)[1].table[list(full)].reset_coords(drop=True)
-        xr.testing.assert_equal(found, full.isel(case=rows))
+        found = layout.prediction(part)[1].table
+        for column in ("key", "group", "phase", "valid", "start"):
+            np.testing.assert_array_equal(getattr(found, column), getattr(full, column)[rows])
         pairs = layout.pair(part, TRUTH)
         np.testing.assert_array_equal(pairs.prediction, pairs.truth)
         pairs = paired(members(layout, part), TRUTH)
@@ -63,7 +65,7 @@ def test_one_lead_or_one_start_is_treated_as_within_the_archive():
 
 def test_time_groups_mean_the_start_and_valid_time_groups_the_end():
     groups = {
-        by: paired(forecast(), TRUTH, by=["step", by]).cases.table.group.values[26]
+        by: paired(forecast(), TRUTH, by=["step", by]).cases.table.group[26]
         for by in ("time.season", "valid_time.season")
     }
     assert groups == {
@@ -135,8 +137,8 @@ def test_how_long_a_climate_run_has_run_is_no_lead():
 
 def test_covariates_are_looked_up_by_label():
     pairs = paired(forecast(), TRUTH)
-    np.testing.assert_array_equal(pairs.cases.lookup(TRUTH[::-1]), pairs.truth)
+    np.testing.assert_array_equal(look_up(pairs.cases, TRUTH[::-1]), pairs.truth)
     at_start = forecast().isel(step=0, cell=0, drop=True)
-    np.testing.assert_array_equal(pairs.cases.lookup(at_start, [0, 2, 4]), [0, 0, 4])
+    np.testing.assert_array_equal(look_up(pairs.cases, at_start, [0, 2, 4]), [0, 0, 4])
     with pytest.raises(ValueError, match="no value for"):
-        pairs.cases.lookup(TRUTH[:20])
+        look_up(pairs.cases, TRUTH[:20])

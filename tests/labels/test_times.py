@@ -14,7 +14,8 @@ COLUMNS = ["key", "series", "group", "order", "phase", "label"]
 
 
 def table(layout, prediction):
-    return layout.prediction(prediction)[1].table[COLUMNS].reset_coords(drop=True)
+    columns = layout.prediction(prediction)[1].table
+    return xr.Dataset({name: ("case", getattr(columns, name)) for name in COLUMNS})
 
 
 def later(array, **delta):
@@ -206,7 +207,7 @@ def test_a_prediction_with_no_time_works_unless_groups_need_one():
     field = DAYS[0].drop_vars("time")
     with warnings.catch_warnings(action="error"):
         flat, cases = Layout.learn(DAYS, DAYS).prediction(field)
-        assert (flat.shape, cases.dims, cases.table.sizes["case"]) == ((2,), (), 1)
+        assert (flat.shape, cases.dims, len(cases.table)) == ((2,), (), 1)
     with pytest.raises(ValueError, match=r"grouped by 'time.season'"):
         Layout.learn(DAYS, DAYS, by="time.season").prediction(field)
 
@@ -216,7 +217,7 @@ def test_groups_agree_with_xarray():
     expected = zip(DAYS.time.dt.season.values, DAYS.time.dt.year.values, strict=True)
     assert list(groups) == [f"season={season}, year={year}" for season, year in expected]
     by_cell = assert_perfect(DAYS, DAYS.isel(cell=[1, 0]), 800, by="cell")
-    assert set(by_cell.cases.table.group.values) == {"cell=0", "cell=1"}
+    assert set(by_cell.cases.table.group) == {"cell=0", "cell=1"}
     for by in ("season", "time.week", "step", "time.hour"):
         with pytest.raises(ValueError, match="by="):
             Layout.learn(DAYS, DAYS, by=by)

@@ -5,6 +5,7 @@ import xarray as xr
 from tests.helpers import make_pair
 from tests.labels.build import assert_perfect, cesm, dates, grid, members, paired, series
 from xcpd._labels import Layout
+from xcpd._stores.layout_format import dump_layout, load_layout
 
 DAYS = dates("2000-01-01", 8, "D")
 
@@ -172,11 +173,11 @@ def test_a_layout_survives_zarr(kind, tmp_path):
         options = {"regrid": "bilinear"}
     layout = Layout.learn(prediction, truth, **options)
     groups = {}
-    for name, dataset in layout.dump().items():
+    for name, dataset in dump_layout(layout).items():
         dataset.to_zarr(tmp_path / name, consolidated=False)
         groups[name] = xr.open_zarr(tmp_path / name, consolidated=False, chunks=None)
-    loaded = Layout.load(groups)
-    assert (loaded.scheme, loaded.notes) == (layout.scheme, layout.notes)
+    loaded = load_layout(groups)
+    assert (loaded.rules, loaded.notes) == (layout.rules, layout.notes)
     np.testing.assert_array_equal(loaded.weights, layout.weights)
     xr.testing.assert_identical(members(loaded, prediction), members(layout, prediction))
     names = {each.prediction(prediction.chunk())[0].name for each in (layout, loaded)}

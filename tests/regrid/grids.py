@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from xcpd._labels.regrid import HorizontalGrid, build_regridder
+from xcpd._labels.grid.regrid import HorizontalGrid, build_regridder
 
 
 def box(lat, lon, **bounds):

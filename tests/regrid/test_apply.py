@@ -7,7 +7,7 @@ import xarray as xr
 
 from tests.helpers import no_compute
 from tests.regrid.grids import box, globe, noise, regrid
-from xcpd._labels.regrid import METHODS, Regridder, build_regridder
+from xcpd._labels.grid.regrid import METHODS, Regridder, build_regridder
 
 LINE, FINE = box([0, 1], [0, 4, 8]), box([0], np.arange(9))
 

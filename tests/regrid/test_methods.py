@@ -5,7 +5,7 @@ import pytest
 from scipy.interpolate import RegularGridInterpolator
 
 from tests.regrid.grids import box, globe, noise, regrid, sheared
-from xcpd._labels.regrid import METHODS, HorizontalGrid, build_regridder
+from xcpd._labels.grid.regrid import METHODS, HorizontalGrid, build_regridder
 
 
 def test_bilinear_is_scipys_and_nan_outside():

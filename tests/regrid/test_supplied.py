@@ -8,8 +8,8 @@ import pytest
 import xarray as xr
 
 from tests.regrid.grids import box, globe, noise, regrid, sheared
-from xcpd._labels.geography import unit_vectors
-from xcpd._labels.regrid import HorizontalGrid, build_regridder
+from xcpd._labels.grid.geography import unit_vectors
+from xcpd._labels.grid.regrid import HorizontalGrid, build_regridder
 
 SOURCE, TARGET = box([0, 1], [0, 1, 2]), box([0.5], [0.5, 2.1, 2.4, 9])
 

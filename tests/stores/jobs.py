@@ -7,7 +7,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from xcpd._workflow.stores.location import Location
+from xcpd._stores.location import Location
 
 #: The blocks made in this process.
 MADE = []

@@ -3,8 +3,8 @@ import pytest
 import xarray as xr
 
 from tests.stores.jobs import contents, make_ensemble
-from xcpd._workflow.progress import progress_bar
-from xcpd._workflow.stores import to_zarr
+from xcpd._progress import progress_bar
+from xcpd._stores import to_zarr
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.slow

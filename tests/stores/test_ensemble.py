@@ -7,10 +7,10 @@ import zarr
 
 from tests.helpers import no_compute
 from tests.stores.jobs import MADE, contents, make_ensemble
-from xcpd._workflow.progress import progress_bar
-from xcpd._workflow.stores import open_ensemble, stream, to_zarr
-from xcpd._workflow.stores.location import Location
-from xcpd._workflow.stores.sink import round_bits
+from xcpd._progress import progress_bar
+from xcpd._stores import open_ensemble, stream, to_zarr
+from xcpd._stores.location import Location
+from xcpd._stores.sink import round_bits
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -9,8 +9,8 @@ import pytest
 import xarray as xr
 
 from tests.stores.jobs import MADE, contents, failing, make_ensemble
-from xcpd._workflow.stores import RowReader, open_ensemble, read_tree, to_zarr, write_tree
-from xcpd._workflow.stores.location import Remote
+from xcpd._stores import RowReader, open_ensemble, read_tree, to_zarr, write_tree
+from xcpd._stores.location import Remote
 
 
 @pytest.fixture(scope="module")

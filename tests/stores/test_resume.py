@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 from tests.stores.jobs import MADE, contents, failing, make_ensemble
-from xcpd._workflow.stores import location, open_ensemble, to_zarr
+from xcpd._stores import location, open_ensemble, to_zarr
 
 BLOCKS = 12
 

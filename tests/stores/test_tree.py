@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 from tests.stores.jobs import contents
-from xcpd._workflow.stores import RowReader, read_tree, write_tree
+from xcpd._stores import RowReader, read_tree, write_tree
 
 pytestmark = pytest.mark.filterwarnings("error")
 BANK = ("case", "cell")

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from xcpd._labels.hurdat2 import read_hurdat2
+from xcpd._labels.files.hurdat2 import read_hurdat2
 
 UNKNOWN = ", -999" * 13
 LINES = [

@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 from tests.helpers import no_compute
-from xcpd._labels.local_frame import from_local_km, to_local_km
+from xcpd._labels.grid.local_km import from_local_km, to_local_km
 
 
 def test_short_distances_are_great_circle_distances():

@@ -48,7 +48,7 @@ def test_lazy_and_the_same_for_any_chunks_ties_included(chunks):
 def test_members_in_several_blocks_and_cases_in_several_tasks(monkeypatch):
     ensemble, truth = gridded()
     expected = verify(ensemble, truth)
-    monkeypatch.setattr("xcpd._labels.arrays.BLOCK_BYTES", 5000)
+    monkeypatch.setattr("xcpd._labels.fields.indexing.BLOCK_BYTES", 5000)
     xr.testing.assert_allclose(verify(ensemble.chunk(), truth.chunk()).compute(), expected)
 
 

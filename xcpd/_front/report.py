@@ -17,10 +17,10 @@ import xarray as xr
 
 from xcpd._front.plot import canvas, drawing
 from xcpd._front.plot.view import View
-from xcpd._labels.cases import LEAD
+from xcpd._labels.cases.cases import LEAD
+from xcpd._progress import progress_bar
+from xcpd._stores.replace import StoreExistsError
 from xcpd._version import __version__
-from xcpd._workflow.progress import progress_bar
-from xcpd._workflow.stores.replace import StoreExistsError
 from xcpd._workflow.verify import pair_ensemble, verify_pairs
 
 _READING = {

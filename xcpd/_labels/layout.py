@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcpd._labels import arrays
-from xcpd._labels.archive import UNNAMED, Archive, Labelled, bare
-from xcpd._labels.cases import TIME, Cases, read_prediction, read_truth, refuse_duplicates
-from xcpd._labels.flatten import Reading, flatten, unflatten
-from xcpd._labels.learning import learn_targets, learn_weights, member_coords
-from xcpd._labels.pairing import Pairs, pair_cases
-from xcpd._labels.scheme import Names, Scheme, learn_scheme
+from xcpd._labels.cases.cases import TIME, Cases, read_prediction, read_truth, refuse_duplicates
+from xcpd._labels.cases.pairing import Pairs, pair_cases
+from xcpd._labels.cases.rules import CaseRules, Names, learn_rules
+from xcpd._labels.fields import indexing
+from xcpd._labels.fields.flatten import Reading, flatten, unflatten
+from xcpd._labels.fields.matching import learn_targets, learn_weights, member_coords
+from xcpd._labels.fields.parsed_input import UNNAMED, Labelled, ParsedInput, bare
+from xcpd._labels.fields.targets import Target, check_level
+from xcpd._labels.fields.variables import fields_of, find_variables
 from xcpd._labels.tables import PERIOD_ATTR, SAMPLE
-from xcpd._labels.targets import Target, check_level
-from xcpd._labels.variables import fields_of, find_variables
 from xcpd._numerics.geometry import Block
 
 
@@ -28,7 +28,7 @@ from xcpd._numerics.geometry import Block
 class Layout:
     """The truth's template, and how a prediction is brought into the same form."""
 
-    scheme: Scheme
+    rules: CaseRules
     targets: tuple[Target, ...]
     #: Each target's weights, in a shape that broadcasts over its frame.
     cell_weights: tuple[np.ndarray, ...]
@@ -49,19 +49,19 @@ class Layout:
         regrid: Any = None,
     ) -> Layout:
         """Relate a prediction to its truth, reading their labels but not their fields."""
-        predicted, observed = Archive(prediction, "prediction"), Archive(truth, "truth")
-        scheme, notes = learn_scheme(predicted, observed, dim, by)
-        mine, theirs = read_prediction(predicted, scheme), read_truth(observed, scheme)
-        if scheme.time is None and scheme.others and scheme.others[0] not in theirs.ids:
+        predicted, observed = ParsedInput(prediction, "prediction"), ParsedInput(truth, "truth")
+        rules, notes = learn_rules(predicted, observed, dim, by)
+        mine, theirs = read_prediction(predicted, rules), read_truth(observed, rules)
+        if rules.time is None and rules.others and rules.others[0] not in theirs.ids:
             raise ValueError(
-                f"The cases lie along {scheme.others[0]!r}, but the truth has the dimensions "
+                f"The cases lie along {rules.others[0]!r}, but the truth has the dimensions "
                 f"{observed.dims}. Rename the one that counts its cases."
             )
         targets, more = learn_targets(predicted, mine, observed, theirs, regrid)
         cell_weights, last = learn_weights(targets, weights, predicted, observed)
         coords = member_coords(targets, observed, theirs)
         unique = tuple(dict.fromkeys(notes + more + last))
-        return cls(scheme, tuple(targets), tuple(cell_weights), coords, unique)
+        return cls(rules, tuple(targets), tuple(cell_weights), coords, unique)
 
     @cached_property
     def blocks(self) -> tuple[Block, ...]:
@@ -86,7 +86,7 @@ class Layout:
 
     @property
     def has_lead(self) -> bool:
-        return bool(self.scheme.lead_unit)
+        return bool(self.rules.lead_unit)
 
     @property
     def prediction_names(self) -> tuple[str, ...]:
@@ -99,7 +99,9 @@ class Layout:
         where = target.frame.locate(int(cell) - self.blocks[index].start)
         return f"{target.name} at {where}" if where else target.name
 
-    def _readings(self, archive: Archive, dims: Sequence[str], *, is_truth: bool) -> list[Reading]:
+    def _readings(
+        self, archive: ParsedInput, dims: Sequence[str], *, is_truth: bool
+    ) -> list[Reading]:
         check_level(archive, self.coords)
         names = [(target.name, target.prediction_name) for target in self.targets]
         names = names if is_truth else [(own, name) for name, own in names]
@@ -112,8 +114,8 @@ class Layout:
 
     def prediction(self, obj: Labelled, *, lazy: bool = False) -> tuple[Any, Cases]:
         """A new prediction as (*cases.shape, P), treated as the first was, and its cases."""
-        archive = Archive(obj, "prediction")
-        cases = read_prediction(archive, self.scheme)
+        archive = ParsedInput(obj, "prediction")
+        cases = read_prediction(archive, self.rules)
         refuse_duplicates(cases)
         if cases.init is None and TIME in cases.axes and cases.sizes[cases.axes[TIME]] > 1:
             raise ValueError(
@@ -125,7 +127,7 @@ class Layout:
 
     def field(self, obj: Labelled) -> Any:
         """Truth-like fields along ``sample``, as (K, P)."""
-        archive = Archive(obj, "base")
+        archive = ParsedInput(obj, "base")
         if SAMPLE not in archive.dims:
             raise ValueError(
                 f"Base fields need a {SAMPLE!r} dimension, but have {archive.dims}. Rename the one "
@@ -134,7 +136,7 @@ class Layout:
         readings = self._readings(archive, [SAMPLE], is_truth=True)
         return flatten(readings, {SAMPLE: archive.sizes[SAMPLE]})
 
-    def _rows(self, archive: Archive, cases: Cases, rows: np.ndarray, *, is_truth: bool) -> Any:
+    def _rows(self, archive: ParsedInput, cases: Cases, rows: np.ndarray, *, is_truth: bool) -> Any:
         """The flat fields of some cases, reading as few others as possible."""
         sizes = dict(cases.sizes)
         sizes.update({SAMPLE: archive.sizes[SAMPLE]} if SAMPLE in archive.dims else {})
@@ -152,13 +154,13 @@ class Layout:
             index = index * used.size + np.argsort(order)[inverse]
         flat = flatten(readings, sizes, indexers)
         flat = flat.reshape((math.prod(shape), *flat.shape[len(shape) :]))
-        repeated = rows.size > len(flat) and rows.size * flat[0].nbytes > 8 * arrays.BLOCK_BYTES
-        return arrays.take_rows(_in_dask(flat) if repeated else flat, index)
+        repeated = rows.size > len(flat) and rows.size * flat[0].nbytes > 8 * indexing.BLOCK_BYTES
+        return indexing.take_rows(_in_dask(flat) if repeated else flat, index)
 
     def pair(self, prediction: Labelled, truth: Labelled) -> Pairs:
         """The cases that both have. `truth` may also be an ensemble at the prediction's times."""
-        predicted, observed = Archive(prediction, "prediction"), Archive(truth, "truth")
-        mine, theirs = read_prediction(predicted, self.scheme), read_truth(observed, self.scheme)
+        predicted, observed = ParsedInput(prediction, "prediction"), ParsedInput(truth, "truth")
+        mine, theirs = read_prediction(predicted, self.rules), read_truth(observed, self.rules)
         indexers, partner, summary = pair_cases(mine, theirs, same_lead=SAMPLE in observed.dims)
         cases, kept = mine.select(indexers)
         rows = np.flatnonzero(partner[kept] >= 0)
@@ -166,7 +168,7 @@ class Layout:
             self._rows(predicted, mine, kept[rows], is_truth=False),
             self._rows(observed, theirs, partner[kept][rows], is_truth=True),
         ]
-        if any(map(arrays.is_lazy, sides)):
+        if any(map(indexing.is_lazy, sides)):
             sides = _chunk_alike(sides)
         samples = None
         for archive in (observed, predicted):
@@ -199,7 +201,7 @@ class Layout:
             attrs = dict(target.attrs)
             if SAMPLE in extra_dims and cases.init is not None:
                 # A few members' times cannot show their frequency to a later verification.
-                attrs[PERIOD_ATTR] = self.scheme.period
+                attrs[PERIOD_ATTR] = self.rules.period
             variables[target.name] = xr.Variable(dims, values, attrs)
         coords = {k: v for k, v in self.coords.items() if k not in (*extra_dims, *cases.dims)}
         dataset = xr.Dataset(variables, {**coords, **cases.variables})
@@ -210,32 +212,21 @@ class Layout:
         result.name = None if name == UNNAMED and like.name is None else name
         return result
 
-    def dump(self) -> dict[str, xr.Dataset]:
-        """Small datasets, by group name, from which `load` rebuilds this layout."""
-        from xcpd._labels.stored import dump_layout
-
-        return dump_layout(self)
-
-    @classmethod
-    def load(cls, groups: dict[str, xr.Dataset]) -> Layout:
-        from xcpd._labels.stored import load_layout
-
-        return cls(*load_layout(groups))
-
 
 def _in_dask(flat: Any) -> Any:
-    if arrays.is_lazy(flat):
+    if indexing.is_lazy(flat):
         return flat
     import dask.array as da
 
-    chunks = arrays.case_chunks(flat.shape[:-1], flat.shape[-1] * flat.dtype.itemsize)
+    chunks = indexing.case_chunks(flat.shape[:-1], flat.shape[-1] * flat.dtype.itemsize)
     return da.from_array(flat, chunks=(*chunks, -1), asarray=False)
 
 
 def _chunk_alike(sides: list[Any]) -> list[Any]:
     """Both sides in dask, with the same chunks along their cases."""
     chunks = [
-        arrays.case_chunks(side.shape[:-1], side.shape[-1] * side.dtype.itemsize) for side in sides
+        indexing.case_chunks(side.shape[:-1], side.shape[-1] * side.dtype.itemsize)
+        for side in sides
     ]
     rows = min(chunk[0] for chunk in chunks)
     pairs = zip(sides, chunks, strict=True)

@@ -9,6 +9,9 @@ from typing import Any
 
 import numpy as np
 
+#: The (low, high) limits of each variable; infinite where there is none.
+Bounds = tuple[tuple[float, float], ...]
+
 
 @dataclass(frozen=True, eq=False)
 class Block:

@@ -10,10 +10,11 @@ from functools import cached_property, partial
 import numpy as np
 import xarray as xr
 
+from xcpd._messages import in_group
+from xcpd._model.cases import CaseTable
 from xcpd._numerics.draws import Stream, shuffled
 from xcpd._numerics.quantiles import cases_needed
 from xcpd._numerics.risk import Excess, pooled_quantile, summarise, widening
-from xcpd._workflow.case_keys import CaseKeys, in_group
 from xcpd._workflow.checks import check_level
 from xcpd._workflow.fitting.archive import clipped, per_cell
 from xcpd._workflow.fitting.survey import gap_error
@@ -37,7 +38,7 @@ class Envelope:
     """
 
     state: State
-    keys: CaseKeys
+    keys: CaseTable
     rule: BandRule
 
     @cached_property

@@ -8,7 +8,6 @@ import xarray as xr
 
 from xcpd._workflow.band_rule import Envelope
 from xcpd._workflow.calibration import Calibration, state_of
-from xcpd._workflow.case_keys import CaseKeys
 from xcpd._workflow.case_map import map_cases
 from xcpd._workflow.covariates import covariate_columns, without_covariates
 from xcpd._workflow.inputs import check_labelled
@@ -33,7 +32,7 @@ def bands(prediction: Labelled, cal: Calibration) -> Labelled:
     localizer = state.model.settings.localizer
     own = without_covariates(prediction, localizer)
     fields, cases = state.layout.prediction(own, lazy=True)
-    keys, cells = CaseKeys.of(cases.table), fields.shape[-1]
+    keys, cells = cases.table, fields.shape[-1]
     state.model.check_cases(keys)
     edges = map_cases(
         Envelope(state, keys, state.bands),

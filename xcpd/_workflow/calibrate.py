@@ -10,21 +10,22 @@ import numpy as np
 import xarray as xr
 
 from xcpd._labels import Layout, Pairs
+from xcpd._labels.cases.labels import CaseLabels
+from xcpd._labels.fields.plausibility import probe_cells, warn_if_implausible
+from xcpd._messages import in_group, some, warn
+from xcpd._model.cases import CaseTable
 from xcpd._numerics.device import check_device
 from xcpd._numerics.geometry import Geometry
 from xcpd._numerics.scores import Score, dump_score, resolve_score
 from xcpd._workflow import covariates
 from xcpd._workflow.calibration import Calibration
-from xcpd._workflow.case_keys import CaseKeys, in_group, some
-from xcpd._workflow.case_labels import CaseLabels
-from xcpd._workflow.checks import Limits, check_bounds, check_choice, check_field_fits, warn
+from xcpd._workflow.checks import Limits, check_bounds, check_choice, check_field_fits
 from xcpd._workflow.fitting.archive import Archive
 from xcpd._workflow.fitting.correction import CORRECTIONS
 from xcpd._workflow.fitting.fit import check_sizes, correct, fit
 from xcpd._workflow.fitting.model import Model, Settings
 from xcpd._workflow.fitting.neighbourhood import resolve_features
 from xcpd._workflow.fitting.survey import MISSING_RULES, survey
-from xcpd._workflow.fitting.suspicions import probe_cells, warn_of_suspicions
 from xcpd._workflow.inputs import check_labelled, refuse_samples
 from xcpd._workflow.localizer import Localizer, as_localizer
 from xcpd._workflow.rows import device_of_rows, hold_if_small, row_bytes
@@ -139,7 +140,7 @@ def prepare(
     settings = replace(settings, bounds=check_bounds(bounds, names, layout.prediction_names))
     pairs = layout.pair(fields, truth)
     refuse_samples(pairs, "calibrate")
-    keys = CaseKeys.of(pairs.cases.table)[pairs.rows]
+    keys = pairs.cases.table[pairs.rows]
     settings = _checked_against(settings, layout, pairs, keys)
     columns = covariates.covariate_columns(settings.localizer, prediction, pairs.cases, pairs.rows)
     columns = list(covariates.check_complete(hold_if_small(*columns), keys))
@@ -160,7 +161,7 @@ def prepare(
     columns = [column[found.rows] for column in columns]
     archive = replace(found.archive, bounds=settings.bounds, covariates=tuple(columns))
     settings.score.check(archive.geometry)
-    warn_of_suspicions(
+    warn_if_implausible(
         found.probes,
         archive.errors,
         archive.keys.label,
@@ -183,7 +184,7 @@ def prepare(
     return Paired(layout, archive, labels, settings, notes, fingerprint, device)
 
 
-def _checked_against(settings: Settings, layout: Layout, pairs: Pairs, keys: CaseKeys) -> Settings:
+def _checked_against(settings: Settings, layout: Layout, pairs: Pairs, keys: CaseTable) -> Settings:
     """Refuse what the labels alone rule out, before any field is read."""
     check_field_fits(row_bytes(pairs.truth), 12, "calibrating")
     geometry = Geometry.build(layout.blocks, layout.weights)

@@ -9,12 +9,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xcpd._stores.location import StoreLike
 from xcpd._workflow import plot_hook, summary
 from xcpd._workflow.band_rule import fit_bands
 from xcpd._workflow.calibration_store import read_state, write_state
 from xcpd._workflow.checks import check_levels
 from xcpd._workflow.state import State
-from xcpd._workflow.stores.location import StoreLike
 from xcpd._workflow.update import updated
 
 Labelled = xr.DataArray | xr.Dataset

@@ -12,20 +12,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcpd._labels import Layout
+from xcpd._labels.cases.labels import CaseLabels
+from xcpd._model.cases import CaseTable
 from xcpd._numerics.geometry import Geometry
 from xcpd._numerics.pooling import Components
 from xcpd._numerics.scores import dump_score, load_score
-from xcpd._workflow.case_keys import CaseKeys
-from xcpd._workflow.case_labels import CaseLabels
+from xcpd._stores import RowReader, read_tree, write_tree
+from xcpd._stores.layout_format import dump_layout, load_layout
+from xcpd._stores.location import StoreLike
 from xcpd._workflow.fitting.correction import Correction
 from xcpd._workflow.fitting.model import Group, Model, Settings
 from xcpd._workflow.fitting.neighbourhood import Neighbourhood
 from xcpd._workflow.localizer import Localizer
 from xcpd._workflow.rows import as_lazy
 from xcpd._workflow.state import BandRule, State
-from xcpd._workflow.stores import RowReader, read_tree, write_tree
-from xcpd._workflow.stores.location import StoreLike
 
 Arrays = dict[str, np.ndarray]
 
@@ -38,7 +38,7 @@ def write_state(
     progress: bool | None,
 ) -> None:
     model, settings = state.model, state.model.settings
-    tree = state.layout.dump()
+    tree = dump_layout(state.layout)
     localizer = None if settings.localizer is None else dict(vars(settings.localizer))
     if localizer is not None and isinstance(localizer["covariates"], xr.Dataset):
         tree["covariates"], localizer["covariates"] = localizer["covariates"], None
@@ -127,7 +127,7 @@ def _dump_components(prefix: str, eofs: Components | None) -> Arrays:
 
 def read_state(store: StoreLike, storage_options: Mapping[str, Any] | None) -> State:
     tree = read_tree(store, storage_options=storage_options)
-    root, layout = tree[""], Layout.load(tree)
+    root, layout = tree[""], load_layout(tree)
     described, scores = json.loads(root.attrs["cpd_settings"]), root["score"].values
     localizer = None
     if (given := described["localizer"]) is not None:
@@ -146,7 +146,14 @@ def read_state(store: StoreLike, storage_options: Mapping[str, Any] | None) -> S
         Settings(score, described["correction"], localizer, bounds, described["missing"]),
         Geometry(layout.blocks, root["weight"].values, root["valid"].values),
         groups,
-        CaseKeys.of(xr.Dataset({f.name: root[f"case_{f.name}"] for f in fields(CaseKeys)})),
+        CaseTable(
+            **{
+                f.name: root[f"case_{f.name}"].values
+                if f"case_{f.name}" in root
+                else np.full(scores.size, np.nan)
+                for f in fields(CaseTable)
+            }
+        ),
         scores,
         root["erred"].values,
         RowReader(store, "residual", storage_options=storage_options),

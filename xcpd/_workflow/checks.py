@@ -1,29 +1,18 @@
-"""Checks of arguments, and warnings that point at the user's own line."""
+"""Checks of arguments."""
 
 from __future__ import annotations
 
 import os
-import sys
-import warnings
 from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
+from xcpd._numerics.geometry import Bounds
 from xcpd._numerics.quantiles import as_levels
 
 Limits = tuple[float | None, float | None]
-Bounds = tuple[tuple[float, float], ...]
-
-_PACKAGE = os.path.dirname(os.path.dirname(__file__))
-
-
-def warn(message: str) -> None:
-    level, frame = 1, sys._getframe()
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE + os.sep):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, UserWarning, stacklevel=level)
 
 
 def check_choice(name: str, value: Any, choices: Sequence[str | None]) -> None:
@@ -91,7 +80,7 @@ def _limits(limits: Any) -> tuple[float, float]:
 
 def check_task_fits(needed: int, work: str, fix: str) -> None:
     """Refuse work that needs more bytes in one task than a worker has."""
-    from xcpd._workflow.progress import active_client
+    from xcpd._progress import active_client
 
     client = active_client()
     workers = client.scheduler_info()["workers"].values() if client is not None else ()

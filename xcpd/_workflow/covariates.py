@@ -9,9 +9,11 @@ import numpy as np
 import xarray as xr
 
 from xcpd._labels import Cases
+from xcpd._labels.cases.pairing import look_up
+from xcpd._messages import some
+from xcpd._model.cases import CaseTable
 from xcpd._numerics.device import to_host
 from xcpd._numerics.features import coarse_summary, coarse_summary_size
-from xcpd._workflow.case_keys import CaseKeys, some
 from xcpd._workflow.localizer import Localizer
 
 Labelled = xr.DataArray | xr.Dataset
@@ -47,7 +49,7 @@ def covariate_columns(
     if given is None:
         return []
     if isinstance(given, xr.Dataset):
-        return [cases.lookup(given[f"covariate_{i}"], rows) for i in range(len(given.data_vars))]
+        return [look_up(cases, given[f"covariate_{i}"], rows) for i in range(len(given.data_vars))]
     known = prediction.variables if isinstance(prediction, xr.Dataset) else prediction.coords
     if absent := [name for name in given if name not in known]:
         raise ValueError(
@@ -92,7 +94,7 @@ def _is_time(coordinate: xr.DataArray) -> bool:
     return coordinate.dtype.kind in "Mm" or isinstance(coordinate.to_index(), xr.CFTimeIndex)
 
 
-def check_complete(columns: tuple[np.ndarray, ...], keys: CaseKeys) -> tuple[np.ndarray, ...]:
+def check_complete(columns: tuple[np.ndarray, ...], keys: CaseTable) -> tuple[np.ndarray, ...]:
     for column in columns:
         if not (finite := np.isfinite(column).all(axis=1)).all():
             raise ValueError(

@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from xcpd._labels import Cases
 from xcpd._numerics.scores import Score, resolve_score
 from xcpd._workflow.calibration import Calibration, state_of
-from xcpd._workflow.case_keys import CaseKeys
 from xcpd._workflow.case_map import map_cases
 from xcpd._workflow.checks import check_levels
 from xcpd._workflow.covariates import covariate_columns, without_covariates
@@ -73,7 +72,7 @@ def threshold(prediction: Labelled, cal: Calibration, alpha: ArrayLike) -> xr.Da
     fields, cases = state.layout.prediction(
         without_covariates(prediction, localizer), lazy=not localizer
     )
-    keys = CaseKeys.of(cases.table)
+    keys = cases.table
     state.model.check_cases(keys)
     warn_if_unreachable(state.model, np.unique(keys.group), levels)
     fields = fields.reshape(cases.size, 1, -1) if localizer else np.zeros((cases.size, 1, 1))
@@ -113,7 +112,7 @@ def _judged(
     state = state_of(cal)
     settings = state.model.settings
     pairs = state.layout.pair(without_covariates(prediction, settings.localizer), truth)
-    keys = CaseKeys.of(pairs.cases.table)[pairs.rows]
+    keys = pairs.cases.table[pairs.rows]
     state.model.check_cases(keys)
     if question == "contains":
         warn_if_unreachable(state.model, np.unique(keys.group), levels)

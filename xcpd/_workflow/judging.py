@@ -7,14 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xcpd._model.cases import CaseTable
 from xcpd._numerics.flow.batch import relative_tolerance
-from xcpd._workflow.case_keys import CaseKeys
 from xcpd._workflow.fitting.law import Law
 from xcpd._workflow.fitting.model import Model
 from xcpd._workflow.state import State
 
 
-def laws(model: Model, keys: CaseKeys, described: np.ndarray) -> Iterator[tuple[np.ndarray, Law]]:
+def laws(model: Model, keys: CaseTable, described: np.ndarray) -> Iterator[tuple[np.ndarray, Law]]:
     """Each distribution of scores, with the cases that it holds for."""
     if model.settings.localizer is None:
         for name, rows in keys.by_group():
@@ -29,7 +29,7 @@ class Judge:
     """A task for `map_cases`; `question` is "score", "threshold", "pvalue" or "contains"."""
 
     state: State
-    keys: CaseKeys
+    keys: CaseTable
     question: str
     alpha: np.ndarray
     #: The truths are members, which lie on a boundary to within a tolerance and count as inside it.

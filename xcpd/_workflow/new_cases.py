@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 
 from xcpd._labels import Pairs
+from xcpd._messages import some
+from xcpd._model.cases import CaseTable
 from xcpd._numerics.device import to_host
-from xcpd._workflow.case_keys import CaseKeys, some
 from xcpd._workflow.covariates import covariate_columns, without_covariates
 from xcpd._workflow.fitting.model import Model
 from xcpd._workflow.inputs import check_labelled, refuse_samples
@@ -22,13 +23,13 @@ def pair_unseen(
     prediction: xr.DataArray | xr.Dataset,
     truth: xr.DataArray | xr.Dataset,
     action: str,
-) -> tuple[Pairs, CaseKeys, list[Any]]:
+) -> tuple[Pairs, CaseTable, list[Any]]:
     """The pairs, their keys and their covariates."""
     check_labelled(prediction=prediction, truth=truth)
     model, localizer = state.model, state.model.settings.localizer
     pairs = state.layout.pair(without_covariates(prediction, localizer), truth)
     refuse_samples(pairs, action)
-    keys = CaseKeys.of(pairs.cases.table)[pairs.rows]
+    keys = pairs.cases.table[pairs.rows]
     model.check_cases(keys)
     if (seen := _seen(model, keys, pairs.truth)).any():
         raise ValueError(
@@ -38,7 +39,7 @@ def pair_unseen(
     return pairs, keys, covariate_columns(localizer, prediction, pairs.cases, pairs.rows)
 
 
-def _seen(model: Model, keys: CaseKeys, truth: Rows) -> np.ndarray:
+def _seen(model: Model, keys: CaseTable, truth: Rows) -> np.ndarray:
     """Known labels count only if their fields are known too: separate splits often count from 0."""
     _, old, new = np.intersect1d(model.keys.identity, keys.identity, return_indices=True)
     if old.size:

@@ -10,15 +10,15 @@ import numpy as np
 import xarray as xr
 
 from xcpd._labels import Layout, Pairs
-from xcpd._labels.archive import Archive
+from xcpd._labels.fields.parsed_input import ParsedInput
 from xcpd._numerics.device import to_host
 from xcpd._numerics.geometry import Geometry
+from xcpd._numerics.missing import both_usable, usable
 from xcpd._numerics.scores import Score
 from xcpd._workflow.case_map import map_cases
 from xcpd._workflow.checks import check_choice
-from xcpd._workflow.fitting.archive import usable
 from xcpd._workflow.fitting.model import score_on
-from xcpd._workflow.fitting.survey import both_usable, gap_error
+from xcpd._workflow.fitting.survey import gap_error
 from xcpd._workflow.inputs import with_samples
 from xcpd._workflow.rows import Rows, device_of_rows, is_lazy
 
@@ -41,7 +41,7 @@ def plain_scores(
             f"The score {chosen.name!r} has to be fitted. Pass the result of "
             f"calibrate(..., score={chosen.name!r}) in its place."
         )
-    archive = Archive(prediction, "prediction")
+    archive = ParsedInput(prediction, "prediction")
     if dim is None and all(archive.roles[name] in _SPATIAL for name in archive.dims):
         dim = ()
     layout = Layout.learn(prediction, truth, dim=dim, weights=weights)
@@ -63,7 +63,7 @@ def plain_scores(
         first = da.broadcast_to(first, shape, chunks=(fields[0].chunks[0], *shape[1:]))
     else:
         first = np.broadcast_to(to_host(first), shape)
-    labels = pairs.cases.table["label"].values[pairs.rows]
+    labels = pairs.cases.table.label[pairs.rows]
     task = _PlainScore(
         chosen, geometry, labels, missing, layout.locate, device_of_rows(pairs.prediction)
     )

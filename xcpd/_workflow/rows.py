@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from xcpd._labels.arrays import is_lazy as is_lazy
+from xcpd._labels.fields.indexing import is_lazy as is_lazy
 from xcpd._numerics.device import device_of, to_host
 
 T = TypeVar("T")

@@ -8,14 +8,15 @@ import numpy as np
 import xarray as xr
 
 from xcpd._labels import Cases
+from xcpd._messages import some, warn
+from xcpd._model.cases import CaseTable
 from xcpd._numerics.device import check_device, to_host
 from xcpd._numerics.flow import SOLVERS, STATUS_MEANINGS, Repulsion
 from xcpd._numerics.quantiles import conformal_rank
 from xcpd._numerics.scores import L2
 from xcpd._version import __version__
 from xcpd._workflow.calibration import Calibration, state_of
-from xcpd._workflow.case_keys import CaseKeys, some
-from xcpd._workflow.checks import check_choice, check_count, check_field_fits, check_task_fits, warn
+from xcpd._workflow.checks import check_choice, check_count, check_field_fits, check_task_fits
 from xcpd._workflow.covariates import covariate_columns, without_covariates
 from xcpd._workflow.fitting.model import Model
 from xcpd._workflow.inputs import check_labelled
@@ -99,7 +100,7 @@ def sample(
     own = without_covariates(prediction, localizer)
     cases: Cases
     fields, cases = state.layout.prediction(own, lazy=True)
-    keys = CaseKeys.of(cases.table)
+    keys = cases.table
     state.model.check_cases(keys)
     _check_reachable(state.model, np.unique(keys.group), levels)
     start, base_token = _base(base, state, own, keys, block)
@@ -151,7 +152,7 @@ def _base(
     base: Any,
     state: State,
     prediction: xr.DataArray | xr.Dataset,
-    keys: CaseKeys,
+    keys: CaseTable,
     block: int | None,
 ) -> tuple[Base, str]:
     """The base, and a token for the user's own fields."""
@@ -179,7 +180,7 @@ def _base(
             "that counts them, as in .rename(time='sample')."
         )
     pairs = layout.pair(prediction, base)
-    found = {word: i for i, word in enumerate(CaseKeys.of(pairs.cases.table).identity[pairs.rows])}
+    found = {word: i for i, word in enumerate(pairs.cases.table.identity[pairs.rows])}
     first = np.array([found.get(word, -1) for word in keys.identity])
     if (first < 0).any():
         raise ValueError(

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xcpd._labels import Layout
-from xcpd._workflow.case_labels import CaseLabels
+from xcpd._labels.cases.labels import CaseLabels
 from xcpd._workflow.fitting.model import Model
 
 _PIECE_BYTES = 2**17

@@ -8,9 +8,8 @@ from collections.abc import Iterable
 import numpy as np
 import xarray as xr
 
+from xcpd._messages import in_group, some, warn
 from xcpd._numerics.quantiles import cases_needed, conformal_rank
-from xcpd._workflow.case_keys import in_group, some
-from xcpd._workflow.checks import warn
 from xcpd._workflow.fitting.model import Model
 from xcpd._workflow.state import State
 

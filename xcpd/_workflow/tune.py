@@ -10,11 +10,12 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
+from xcpd._messages import warn
+from xcpd._model.cases import varies_in_season
 from xcpd._numerics.scores import Score, resolve_score
 from xcpd._workflow.calibrate import Labelled, Names, prepare
 from xcpd._workflow.calibration import Calibration
-from xcpd._workflow.case_keys import varies_in_season
-from xcpd._workflow.checks import Limits, warn
+from xcpd._workflow.checks import Limits
 from xcpd._workflow.fitting.correction import CORRECTIONS
 from xcpd._workflow.fitting.model import Settings
 from xcpd._workflow.fitting.neighbourhood import default_size

@@ -9,10 +9,11 @@ from numbers import Real
 import numpy as np
 import xarray as xr
 
+from xcpd._labels.cases.labels import CaseLabels
+from xcpd._messages import some, warn
+from xcpd._model.cases import CaseTable
 from xcpd._numerics.draws import hash_words
-from xcpd._workflow.case_keys import CaseKeys, some
-from xcpd._workflow.case_labels import CaseLabels
-from xcpd._workflow.checks import check_count, warn
+from xcpd._workflow.checks import check_count
 from xcpd._workflow.fitting.extend import extend
 from xcpd._workflow.fitting.model import Model
 from xcpd._workflow.new_cases import pair_unseen
@@ -83,8 +84,8 @@ def updated(
 
 
 def _numbered_on(
-    keys: CaseKeys, labels: CaseLabels, before: CaseKeys
-) -> tuple[CaseKeys, CaseLabels]:
+    keys: CaseTable, labels: CaseLabels, before: CaseTable
+) -> tuple[CaseTable, CaseLabels]:
     """Undated cases that count from the start again follow on from the calibration's."""
     order = keys.order - keys.order.min() + before.order.max() + 1
     numbers = order.astype(np.int64)
@@ -107,7 +108,7 @@ def _step(adapt: float | bool | None, before: float | None) -> float | None:
 def _judge(
     model: Model,
     state: State,
-    keys: CaseKeys,
+    keys: CaseTable,
     columns: tuple[np.ndarray, ...],
     span: slice,
     prediction: np.ndarray,

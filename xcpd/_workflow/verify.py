@@ -12,13 +12,14 @@ import numpy as np
 import xarray as xr
 
 from xcpd._labels import Layout, Pairs
-from xcpd._labels.arrays import is_lazy
+from xcpd._labels.fields.indexing import is_lazy
+from xcpd._messages import warn
 from xcpd._numerics import metrics
 from xcpd._numerics.device import to_host
 from xcpd._numerics.geometry import Block
 from xcpd._numerics.metrics_texture import texture_scores
 from xcpd._version import __version__
-from xcpd._workflow.checks import check_count, warn
+from xcpd._workflow.checks import check_count
 
 #: Name -> (long name, whether it is in the field's units), in the order of a result's columns.
 SCORES = {
@@ -98,8 +99,8 @@ def verify_pairs(
 ) -> xr.Dataset:
     """`verify` on cases already paired. Without `texture`, `lsd` and `patch_mmd` are skipped."""
     table = pairs.cases.table
-    lead = table["lead"].values.astype(np.float64) + 0.0
-    keys = np.stack([table["key"].values, lead.view(np.uint64)], axis=1)[pairs.rows]
+    lead = table.lead.astype(np.float64) + 0.0
+    keys = np.stack([table.key, lead.view(np.uint64)], axis=1)[pairs.rows]
     verifier = _Verifier(layout.blocks, seed, texture)
     if is_lazy(pairs.prediction):
         values = _lazily(verifier, pairs, keys, layout.weights)

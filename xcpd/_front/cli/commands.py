@@ -14,7 +14,7 @@ import xcpd
 from xcpd._front.cli import inputs, outputs
 from xcpd._front.cli.inputs import Storage
 from xcpd._front.cli.job import Job
-from xcpd._workflow.progress import progress_bar
+from xcpd._progress import progress_bar
 
 _BASES = ("residuals", "responses", "gaussian")
 _STORE_OPTIONS = ("chunks", "shards", "codec", "zarr_format", "keepbits", "check_space")
@@ -149,7 +149,7 @@ def _mean_scores(scores: xr.Dataset) -> str:
     if "variable" not in table.dims:
         table = table.drop_vars("variable", errors="ignore").expand_dims(variable=["mean"])
     means = table.mean([dim for dim in table.dims if dim != "variable"])
-    cases = int(table["energy_score"].isel(variable=0).count())
+    cases = int(table.energy_score.isel(variable=0).count())
     rows = [(f"cases: {cases:,}", *map(str, means["variable"].values))]
     rows += [(name, *(f"{x:.4g}" for x in means[name].values)) for name in _HEADLINE_SCORES]
     return "\n".join(f"{row[0]:<20}" + "".join(f" {x:>11}" for x in row[1:]) for row in rows)

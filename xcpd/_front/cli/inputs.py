@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcpd._labels import calendars, tables
-from xcpd._labels.archive import Archive
-from xcpd._labels.files import open_archive
-from xcpd._labels.leads import Timing
-from xcpd._labels.stamps import Stamps
-from xcpd._workflow.stores import open_ensemble
-from xcpd._workflow.stores.location import locate
-from xcpd._workflow.stores.stamps import VERSION, root_attrs
+from xcpd._labels import tables
+from xcpd._labels.fields.parsed_input import ParsedInput
+from xcpd._labels.files.opening import open_archive
+from xcpd._labels.time import calendars
+from xcpd._labels.time.leads import Timing
+from xcpd._labels.time.stamps import Stamps
+from xcpd._stores import open_ensemble
+from xcpd._stores.location import locate
+from xcpd._stores.stamps import VERSION, root_attrs
 
 Date = tuple[int, ...]
 Attributes = Collection[tuple[str, str, str, str]]
@@ -46,7 +47,7 @@ def read(
         for variable, key, value in changes:
             if variable in ds.variables:
                 ds.variables[variable].attrs[key] = value
-        fields = Archive(ds, side).data
+        fields = ParsedInput(ds, side).data
         held.update(dict.fromkeys(fields))
         if not wanted:
             return ds
@@ -106,7 +107,7 @@ def between(ds: xr.Dataset, side: str, start: Date | None, end: Date | None) -> 
     """The cases from `start` to `end`, judged by the period that each stamp stands for."""
     if start is None and end is None:
         return ds
-    archive = Archive(ds, side)
+    archive = ParsedInput(ds, side)
     timing = Timing.find(archive).without_zero_lead()
     if timing.time is None:
         raise ValueError(f"--start and --end need a time axis; the {side} has {archive.dims}.")

@@ -9,7 +9,7 @@ import numpy as np
 
 from xcpd._front.plot.canvas import MEMBERS, label_axis, literal
 from xcpd._front.plot.view import View
-from xcpd._labels.geography import cell_edges, wrap
+from xcpd._labels.grid.geography import cell_edges, wrap
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,8 +11,8 @@ import xarray as xr
 
 from xcpd._front.plot.canvas import short
 from xcpd._labels import Layout, Pairs
-from xcpd._labels.arrays import is_lazy
-from xcpd._labels.frames import Axis, Frame
+from xcpd._labels.fields.indexing import is_lazy
+from xcpd._labels.grid.field_grid import Axis, FieldGrid
 from xcpd._numerics.device import to_host
 from xcpd._numerics.metrics import has_value
 from xcpd._workflow.verify import check_ensemble, pair_ensemble
@@ -70,7 +70,7 @@ class View:
         return f"{self.name} ({self.units})" if self.units else self.name
 
     @property
-    def frame(self) -> Frame:
+    def frame(self) -> FieldGrid:
         return self.layout.targets[self.index].frame
 
     @property

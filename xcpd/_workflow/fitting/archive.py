@@ -6,20 +6,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xcpd._numerics.geometry import Geometry
-from xcpd._workflow.case_keys import CaseKeys
-from xcpd._workflow.checks import Bounds
+from xcpd._model.cases import CaseTable
+from xcpd._numerics.geometry import Bounds, Geometry
 from xcpd._workflow.rows import Rows, select
-
-#: Undecoded fill values (1e20, 9.97e36) lie beyond this, and no geophysical field does.
-LARGEST_VALUE = 9e19
 
 
 @dataclass(frozen=True, eq=False)
 class Archive:
     prediction: Rows
     truth: Rows
-    keys: CaseKeys
+    keys: CaseTable
     geometry: Geometry
     #: (cases, variables): the root mean square of truth minus prediction.
     errors: np.ndarray
@@ -36,13 +32,6 @@ class Archive:
             errors=self.errors[rows],
             covariates=tuple(covariate[rows] for covariate in self.covariates),
         )
-
-
-def usable(fields: np.ndarray) -> np.ndarray | None:
-    """Which values are data, or None if all are. Two reductions settle the usual case."""
-    if fields.max() < LARGEST_VALUE and fields.min() > -LARGEST_VALUE:
-        return None
-    return abs(fields) < LARGEST_VALUE
 
 
 def zero_masked(fields: np.ndarray, geometry: Geometry) -> np.ndarray:

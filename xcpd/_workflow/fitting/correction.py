@@ -7,10 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from xcpd._numerics.geometry import Geometry
+from xcpd._numerics.geometry import Bounds, Geometry
 from xcpd._numerics.pooling import Components, Pooling
 from xcpd._numerics.regression import Regression, expected_error, harmonics
-from xcpd._workflow.checks import Bounds
 from xcpd._workflow.fitting.archive import Archive, clipped, per_cell, zero_masked
 from xcpd._workflow.fitting.predictors import choose_predictors
 from xcpd._workflow.rows import Rows, map_rows, row_bytes, stream

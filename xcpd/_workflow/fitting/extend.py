@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from xcpd._workflow.case_keys import CaseKeys
+from xcpd._model.cases import CaseTable
 from xcpd._workflow.fitting.archive import zero_masked
 from xcpd._workflow.fitting.law import LEVEL_GRID
 from xcpd._workflow.fitting.model import Model
@@ -27,7 +27,7 @@ def extend(
     model: Model,
     prediction: Rows,
     truth: Rows,
-    keys: CaseKeys,
+    keys: CaseTable,
     scores: np.ndarray,
     described: np.ndarray,
     *,
@@ -87,7 +87,7 @@ def extend(
 
 
 def _residuals(
-    model: Model, cases: CaseKeys, rows: np.ndarray, prediction: np.ndarray, truth: np.ndarray
+    model: Model, cases: CaseTable, rows: np.ndarray, prediction: np.ndarray, truth: np.ndarray
 ) -> np.ndarray:
     keys = cases[rows]
     prediction, truth = zero_masked(prediction, model.geometry), zero_masked(truth, model.geometry)

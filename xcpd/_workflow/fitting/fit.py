@@ -9,10 +9,11 @@ from functools import partial
 
 import numpy as np
 
+from xcpd._messages import in_group, some
+from xcpd._model.cases import CaseTable
 from xcpd._numerics.geometry import Geometry
 from xcpd._numerics.pooling import Pooling
 from xcpd._numerics.scores import L2
-from xcpd._workflow.case_keys import CaseKeys, in_group, some
 from xcpd._workflow.fitting import correction as corrections
 from xcpd._workflow.fitting import neighbourhood as neighbourhoods
 from xcpd._workflow.fitting.archive import Archive, per_cell, zero_masked
@@ -36,7 +37,7 @@ class Corrected:
     source: np.ndarray
 
 
-def check_sizes(keys: CaseKeys, settings: Settings) -> None:
+def check_sizes(keys: CaseTable, settings: Settings) -> None:
     """Refuse groups too small for these settings, before any field is read."""
     names, counts = np.unique(keys.group, return_counts=True)
     reasons = {"a group": 2 if names.size > 1 else 1}
@@ -139,7 +140,7 @@ def fit(
     return (model if settings.localizer is None else _localised(model, cases)), kept
 
 
-def _fitting_part(keys: CaseKeys, settings: Settings) -> np.ndarray:
+def _fitting_part(keys: CaseTable, settings: Settings) -> np.ndarray:
     """The earliest cases of each group, which keeps runs whole and the leads alike."""
     fitting = np.zeros(len(keys), bool)
     for _, rows in keys.by_group():

@@ -8,14 +8,15 @@ from functools import cached_property
 
 import numpy as np
 
+from xcpd._messages import some
+from xcpd._model.cases import CaseTable
 from xcpd._numerics.device import to_device, to_host
 from xcpd._numerics.flow import score_fields
-from xcpd._numerics.geometry import Geometry
+from xcpd._numerics.geometry import Bounds, Geometry
+from xcpd._numerics.missing import usable
 from xcpd._numerics.pooling import Pooling
 from xcpd._numerics.scores import Score
-from xcpd._workflow.case_keys import CaseKeys, some
-from xcpd._workflow.checks import Bounds
-from xcpd._workflow.fitting.archive import clipped, narrowed, per_cell, usable, zero_masked
+from xcpd._workflow.fitting.archive import clipped, narrowed, per_cell, zero_masked
 from xcpd._workflow.fitting.correction import Correction
 from xcpd._workflow.fitting.law import Law
 from xcpd._workflow.fitting.neighbourhood import Describer, Neighbourhood
@@ -68,7 +69,7 @@ class Model:
     geometry: Geometry
     groups: dict[str, Group]
     #: The calibration cases: their keys and scores, and whether they had any error at all.
-    keys: CaseKeys
+    keys: CaseTable
     scores: np.ndarray
     erred: np.ndarray
     #: The bank: truth minus the corrected prediction, held out, and the truth itself.
@@ -93,7 +94,7 @@ class Model:
             for name, group in self.groups.items()
         }
 
-    def check_cases(self, keys: CaseKeys) -> None:
+    def check_cases(self, keys: CaseTable) -> None:
         unseen = np.setdiff1d(keys.group, list(self.groups))
         if unseen.size:
             raise ValueError(
@@ -125,7 +126,7 @@ class Model:
         return Law(near.scores[order], near.kernel(distances)[order], levels)
 
     def describe(
-        self, prediction: np.ndarray, keys: CaseKeys, covariates: Sequence[np.ndarray]
+        self, prediction: np.ndarray, keys: CaseTable, covariates: Sequence[np.ndarray]
     ) -> np.ndarray:
         """What localisation looks at in each prediction; no columns if there is none."""
         if self.settings.localizer is None:
@@ -179,7 +180,7 @@ class Model:
         return np.where(is_real, prediction, inside)
 
     def alike(
-        self, keys: CaseKeys, gaps: np.ndarray | None
+        self, keys: CaseTable, gaps: np.ndarray | None
     ) -> Iterator[tuple[Group, Geometry | None, np.ndarray | slice]]:
         """Cases that share a group and a geometry, which is None if a variable is absent."""
         whole = np.ones(len(keys), bool) if gaps is None else ~gaps.any(axis=1)
@@ -197,7 +198,7 @@ class Model:
         self,
         prediction: np.ndarray,
         truth: np.ndarray,
-        keys: CaseKeys,
+        keys: CaseTable,
         locate: Callable[[int], str],
         device: str | None = None,
     ) -> np.ndarray:

@@ -8,12 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
+from xcpd._model.cases import CaseTable, varies_in_season
 from xcpd._numerics.draws import Stream, uniform
 from xcpd._numerics.features import mean_and_spread, reciprocal_spread, track_features
 from xcpd._numerics.geometry import Geometry
 from xcpd._numerics.neighbours import LocalRanks, effective_size, nearest, squared_distances
 from xcpd._numerics.pooling import Components, Pooling, rowwise_product
-from xcpd._workflow.case_keys import CaseKeys, varies_in_season
 from xcpd._workflow.fitting.archive import zero_masked
 from xcpd._workflow.localizer import Localizer
 
@@ -110,7 +110,7 @@ class Neighbourhood:
         pooling: Pooling,
         scale: np.ndarray,
         starts: Starts,
-        keys: CaseKeys,
+        keys: CaseTable,
         scores: np.ndarray,
     ) -> Neighbourhood:
         from scipy.linalg import block_diag
@@ -139,7 +139,7 @@ class Neighbourhood:
         described: np.ndarray,
         starts: Starts,
         scale: np.ndarray,
-        keys: CaseKeys,
+        keys: CaseTable,
         scores: np.ndarray,
     ) -> Neighbourhood:
         scaled = starts.pooled * self.shape_metric

@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
+from xcpd._model.cases import varies_in_season
 from xcpd._numerics.pooling import Components, Pooling, thin
 from xcpd._numerics.regression import Regression, harmonics
-from xcpd._workflow.case_keys import varies_in_season
 from xcpd._workflow.fitting.archive import Archive
 from xcpd._workflow.rows import map_batches
 

@@ -8,13 +8,14 @@ from functools import partial
 
 import numpy as np
 
+from xcpd._messages import some, warn
+from xcpd._model.cases import CaseTable
 from xcpd._numerics.device import to_device, to_host
 from xcpd._numerics.flow import score_fields
 from xcpd._numerics.geometry import Block, Geometry
+from xcpd._numerics.missing import both_usable, usable
 from xcpd._numerics.scores import resolve_score
-from xcpd._workflow.case_keys import CaseKeys, some
-from xcpd._workflow.checks import warn
-from xcpd._workflow.fitting.archive import Archive, usable
+from xcpd._workflow.fitting.archive import Archive
 from xcpd._workflow.rows import Rows, fetch, map_batches, select
 
 MISSING_RULES = ("raise", "mask", "drop")
@@ -72,7 +73,7 @@ class Survey:
 def survey(
     prediction: Rows,
     truth: Rows,
-    keys: CaseKeys,
+    keys: CaseTable,
     blocks: tuple[Block, ...],
     weights: np.ndarray,
     *,
@@ -152,11 +153,6 @@ def gap_error(
         f"Values are missing (NaN, infinite or fill) beyond the fixed mask in {some(labels)}. "
         f"{where}{fix}, or fill the gaps."
     )
-
-
-def both_usable(prediction: np.ndarray, truth: np.ndarray) -> np.ndarray | None:
-    one, other = usable(prediction), usable(truth)
-    return other if one is None else one if other is None else one & other
 
 
 def _lacks_variable(ok: np.ndarray, blocks: tuple[Block, ...], weights: np.ndarray) -> np.ndarray:

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from xcpd._labels.arrays import chunks_holding
+from xcpd._labels.fields.indexing import chunks_holding
+from xcpd._model.cases import CaseTable
 from xcpd._numerics.device import to_device, to_host
 from xcpd._version import __version__
-from xcpd._workflow.case_keys import CaseKeys
 from xcpd._workflow.case_map import on_single_blocks, shared
 from xcpd._workflow.rows import Rows, is_lazy
 from xcpd._workflow.sampling.bases import Base
@@ -34,7 +34,7 @@ class Work:
     """What every task of one ensemble shares. Its methods take blocks with any case dimensions."""
 
     state: State
-    keys: CaseKeys
+    keys: CaseTable
     levels: Levels
     base: Base
     options: FlowOptions

@@ -9,11 +9,12 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from xcpd._messages import some
+from xcpd._model.cases import CaseTable
 from xcpd._numerics.device import to_device, to_host
 from xcpd._numerics.draws import Stream, hash_words, shuffled
 from xcpd._numerics.flow import STATUS_MEANINGS, Repulsion, flow_members
 from xcpd._numerics.geometry import Geometry
-from xcpd._workflow.case_keys import CaseKeys, some
 from xcpd._workflow.fitting.model import Group, Model
 from xcpd._workflow.fitting.survey import gap_error
 from xcpd._workflow.sampling.bases import Base
@@ -47,7 +48,7 @@ class FlowOptions:
 @dataclass(frozen=True, eq=False)
 class Job:
     model: Model
-    keys: CaseKeys
+    keys: CaseTable
     levels: Levels
     base: Base
     options: FlowOptions
@@ -102,7 +103,7 @@ class Job:
         if prediction is not None:
             self._allowed_gaps(prediction, self.keys)
 
-    def _allowed_gaps(self, prediction: np.ndarray, keys: CaseKeys) -> np.ndarray | None:
+    def _allowed_gaps(self, prediction: np.ndarray, keys: CaseTable) -> np.ndarray | None:
         """The prediction's gaps, if it has any that the calibration allows."""
         gaps = self.model.gaps(prediction)
         if gaps is not None and self.model.settings.missing == "raise":
@@ -216,7 +217,7 @@ class Job:
             rows = rows[self.model.erred[rows]]
         return rows[draw % rows.size]
 
-    def _failure(self, keys: CaseKeys, plan: np.ndarray, status: np.ndarray) -> BoundaryError:
+    def _failure(self, keys: CaseTable, plan: np.ndarray, status: np.ndarray) -> BoundaryError:
         case, member = np.argwhere(status)[0]
         meaning = STATUS_MEANINGS[int(status[case, member])]
         unbounded = self.model.settings.bounds is None and self.base.kind == "residuals"

@@ -7,8 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
+from xcpd._messages import in_group
+from xcpd._model.cases import CaseTable
 from xcpd._numerics.draws import Stream, hash_words, shuffled, spanning_order, weighted_order
-from xcpd._workflow.case_keys import CaseKeys, in_group
 from xcpd._workflow.fitting.model import Model
 
 
@@ -66,7 +67,7 @@ class Pools:
             )
         return (np.bincount(self._key_index, share) / np.bincount(self._key_index))[self._key_index]
 
-    def draw(self, case: CaseKeys, n: int, described: np.ndarray) -> tuple[np.ndarray, bool]:
+    def draw(self, case: CaseTable, n: int, described: np.ndarray) -> tuple[np.ndarray, bool]:
         """`n` rows of the bank for one case, in random order, and whether they all differ."""
         name = str(case.group[0])
         if self._block is not None:
@@ -125,7 +126,7 @@ class Pools:
         rate = turned[np.rint(steps) == 1].mean()
         return float(steps.sum() / (turned + np.rint(steps * rate - turned)).sum())
 
-    def _in_runs(self, name: str, case: CaseKeys, block: int) -> np.ndarray:
+    def _in_runs(self, name: str, case: CaseTable, block: int) -> np.ndarray:
         keys = self._model.keys
         rows, starts = self.run_starts(name)
         run, offset = divmod(int(np.rint(case.order[0])), block)

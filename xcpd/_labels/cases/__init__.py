@@ -1,0 +1,1 @@
+"""Which cases an archive holds, and how they pair with a truth's."""

@@ -1,0 +1,218 @@
+"""Match each predicted case with the truth that verifies it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xcpd._labels.cases import keys
+from xcpd._labels.cases.cases import LEAD, TIME, Cases, read_cases, refuse_duplicates
+from xcpd._labels.fields.indexing import take_rows
+from xcpd._labels.fields.parsed_input import ParsedInput, is_dated
+from xcpd._labels.time import calendars
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """Predictions and truths of the same n cases, each (n, P) or (n, samples, P)."""
+
+    cases: Cases
+    #: Flat indices into `cases` of the n cases that have a truth.
+    rows: np.ndarray
+    prediction: Any
+    truth: Any
+    samples: xr.DataArray | None
+    summary: tuple[str, ...]
+
+
+def _by_position(mine: Cases, theirs: Cases, axis: str) -> tuple[np.ndarray, np.ndarray]:
+    own, other = mine.axes[axis], theirs.axes[axis]
+    if mine.sizes[own] != theirs.sizes[other]:
+        raise ValueError(
+            f"The prediction has {mine.sizes[own]} cases along {own!r} and the {theirs.side} has "
+            f"{theirs.sizes[other]}, and without labels on both they can only be paired by "
+            "position. Give both a coordinate, or select the same cases."
+        )
+    for name, dates in mine.variables.items():
+        twin = theirs.variables.get(name)
+        if twin is None or (dates.dims, twin.dims) != ((own,), (other,)) or not is_dated(dates):
+            continue
+        if not np.array_equal(keys.identify(dates.values), keys.identify(twin.values)):
+            raise ValueError(
+                f"Cases along {own!r} have no labels and would be paired by position, but their "
+                f"{name!r} differs. To pair by it, use .swap_dims({own}={name!r}) on both; "
+                "otherwise drop it from one."
+            )
+    return mine.positions(own), theirs.positions(other)
+
+
+def _criteria(mine: Cases, theirs: Cases, same_lead: bool) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Columns that must be equal for a prediction and a truth to be a pair."""
+    columns = []
+    if mine.valid is not None and theirs.valid is not None:
+        columns.append((mine.valid, theirs.valid))
+    elif TIME in mine.axes and TIME in theirs.axes:
+        columns.append(_by_position(mine, theirs, TIME))
+    elif TIME in theirs.axes and theirs.sizes[theirs.axes[TIME]] > 1:
+        raise ValueError(
+            f"The prediction has no time, so it cannot be paired with one of the {theirs.side}'s "
+            f"{theirs.sizes[theirs.axes[TIME]]}. Give it one with .assign_coords(time=...)."
+        )
+    if same_lead and mine.lead is not None and theirs.lead is not None:
+        columns.append((keys.identify(mine.lead), keys.identify(theirs.lead)))
+    for name in mine.rules.others:
+        if name in mine.axes and name in theirs.axes:
+            labelled = mine.axes[name] in mine.variables and theirs.axes[name] in theirs.variables
+            columns.append(
+                (mine.ids[name], theirs.ids[name]) if labelled else _by_position(mine, theirs, name)
+            )
+        elif name in theirs.axes and name in mine.ids:
+            columns.append((mine.ids[name], theirs.ids[name]))
+    return columns
+
+
+def match(mine: Cases, theirs: Cases, *, same_lead: bool = False) -> np.ndarray:
+    """For each case of `mine`, the flat index of its partner in `theirs`, or -1."""
+    refuse_duplicates(theirs)
+
+    def hashes(same_lead: bool) -> list[np.ndarray]:
+        columns = _criteria(mine, theirs, same_lead)
+        return [
+            reduce(keys.mix, (pair[i] for pair in columns), np.zeros(side.size, dtype=np.uint64))
+            for i, side in enumerate((mine, theirs))
+        ]
+
+    wanted, offered = hashes(same_lead)
+    if np.unique(offered).size < offered.size:
+        # A truth on (init, lead) holds each valid time more than once.
+        wanted, offered = hashes(True)
+        if np.unique(offered).size < offered.size:
+            raise ValueError(
+                f"The {theirs.side} has several values for one case of the prediction: its cases "
+                f"are on {theirs.dims} and the prediction's on {mine.dims}. Select or average the "
+                "dimension that the prediction lacks."
+            )
+    order = np.argsort(offered)
+    partner = order[np.minimum(np.searchsorted(offered, wanted, sorter=order), order.size - 1)]
+    return np.where(offered[partner] == wanted, partner, -1)
+
+
+def _extent(cases: Cases, rows: Any = slice(None)) -> str:
+    if cases.valid is None:
+        labels = cases.labels[rows]
+        first, last = labels[0], labels[-1]
+    else:
+        valid = cases.valid[rows]
+        first, last = calendars.describe(np.array([valid.min(), valid.max()]), cases.rules.period)
+    return str(first) if first == last else f"{first} to {last}"
+
+
+def _dropped(cases: Cases, lost: np.ndarray, other: Cases) -> list[str]:
+    """Say how many cases have no partner, and which of them lie in the other side's gaps."""
+    count = int(lost.sum())
+    if count == 0:
+        return []
+    text = f"{count} of the {cases.side}'s {cases.size} cases dropped, having no {other.side}"
+    if cases.valid is None or other.valid is None:
+        return [f"{text} (first {cases.labels[lost][0]})"]
+    inside = lost & (cases.valid >= other.valid.min()) & (cases.valid <= other.valid.max())
+    reasons = []
+    if inside.sum() < count:
+        reasons.append(f"{count - inside.sum()} outside {_extent(other)}")
+    if inside.any():
+        first = calendars.describe(cases.valid[inside].min(keepdims=True), cases.rules.period)[0]
+        reasons.append(f"{inside.sum()} in its gaps or not in its calendar, first {first}")
+    return [f"{text} ({'; '.join(reasons)})"]
+
+
+def pair_cases(
+    mine: Cases, theirs: Cases, *, same_lead: bool
+) -> tuple[dict[str, np.ndarray], np.ndarray, tuple[str, ...]]:
+    """What to keep of each of the prediction's dimensions, every case's partner, a summary."""
+    refuse_duplicates(mine)
+    shared = set(mine.axes) & set(theirs.axes) - {LEAD}
+    timed = mine.valid is not None and theirs.valid is not None
+    lone = [dim for axis, dim in mine.axes.items() if axis not in theirs.axes]
+    if lone and not timed and (not shared or (LEAD in mine.axes and LEAD not in theirs.axes)):
+        raise ValueError(
+            f"The prediction's cases lie along {lone}, which the truth does not have. Give the "
+            "truth the same dimension, or give both dates."
+        )
+    partner = match(mine, theirs, same_lead=same_lead)
+    found = partner >= 0
+    if not found.any():
+        raise ValueError(
+            f"The prediction and the truth have no case in common: the prediction covers "
+            f"{_extent(mine)} and the truth {_extent(theirs)}. Choose archives that overlap, and "
+            "check that their labels mean the same."
+        )
+    indexers = {}
+    for axis, dim in enumerate(mine.dims):
+        rest = tuple(i for i in range(len(mine.dims)) if i != axis)
+        keep = np.flatnonzero(found.reshape(mine.shape).any(axis=rest))
+        for name, values in ((TIME, mine.init), (LEAD, mine.lead)):
+            if mine.axes.get(name) == dim and values is not None:
+                along = values.reshape(mine.shape).min(axis=rest)
+                keep = keep[np.argsort(along[keep], kind="stable")]
+        if not np.array_equal(keep, np.arange(mine.sizes[dim])):
+            indexers[dim] = keep
+    unused = np.ones(theirs.size, dtype=bool)
+    unused[partner[found]] = False
+    # Small whole numbers are paired like years, but are more likely counts.
+    counted = mine.rules.period == "year" and mine.rules.origin < 12 * 1000
+    rule = f" by {mine.rules.period}" * (timed and not counted and mine.rules.period != "instant")
+    rule += " at init + lead" if timed and mine.lead is not None else ""
+    summary = [
+        f"{found.sum()} case{'s' * bool(found.sum() > 1)} paired{rule}, {_extent(mine, found)}"
+    ]
+    summary += _dropped(mine, ~found, theirs) + _dropped(theirs, unused, mine)
+    return indexers, partner, tuple(summary)
+
+
+def look_up(cases: Cases, obj: xr.DataArray, rows: np.ndarray | None = None) -> Any:
+    """A covariate's values at some cases, as an array (n, *its other dimensions)."""
+    rows = np.arange(cases.size) if rows is None else np.asarray(rows)
+    if not isinstance(obj, xr.DataArray):
+        raise TypeError(f"A covariate must be a DataArray, not {type(obj).__name__}.")
+    shared = [dim for dim in cases.dims if dim in obj.dims]
+    if shared and all(_same_labels(cases, obj, dim) for dim in shared):
+        # It sits beside the prediction, so a forecast's covariate is the one at its start.
+        shape = [cases.sizes[dim] for dim in shared]
+        partner = np.ravel_multi_index([cases.positions(dim) for dim in shared], shape)
+    else:
+        archive = ParsedInput(obj, "covariate")
+        timing = cases.rules.timing(archive).without_zero_lead()
+        twin = timing.time == cases.rules.time and cases.rules.prediction.stamp != "middle"
+        twin = twin and timing.time is not None and "bounds" in timing.stamps.clues
+        theirs = read_cases(timing, cases.rules, cases.rules.prediction if twin else None)
+        shared = list(theirs.dims)
+        if not shared and cases.size > 1:
+            raise ValueError(
+                f"The covariate {obj.name!r} has the dimensions {obj.dims}, none of which matches "
+                f"the cases' {cases.dims}. It needs one value for each case."
+            )
+        at_start = timing.lead is None and archive.roles.get(str(timing.time)) == "init"
+        mine = replace(cases, valid=cases.init) if at_start else cases
+        partner = match(mine, theirs, same_lead=True)
+    missing = rows[partner[rows] < 0]
+    if missing.size:
+        raise ValueError(
+            f"The covariate {obj.name!r} has no value for {missing.size} of {rows.size} cases, "
+            f"first {cases.labels[missing[0]]}. It must cover past and new cases."
+        )
+    data = obj.variable.transpose(*shared, ...).data
+    return take_rows(data.reshape((-1, *data.shape[len(shared) :])), partner[rows])
+
+
+def _same_labels(cases: Cases, obj: xr.DataArray, dim: str) -> bool:
+    if obj.sizes[dim] != cases.sizes[dim] or (dim in obj.coords) != (dim in cases.variables):
+        return False
+    if dim not in obj.coords:
+        return True
+    return np.array_equal(
+        keys.identify(obj[dim].values), keys.identify(cases.variables[dim].values)
+    )

@@ -1,0 +1,1 @@
+"""Variables, their units and values, and the flat form of a field."""

@@ -1,0 +1,219 @@
+"""From labelled variables to flat fields, and back."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xcpd._labels.fields import indexing
+from xcpd._labels.fields.indexing import is_lazy, take
+from xcpd._labels.fields.units import IDENTITY, Conversion
+from xcpd._labels.grid.alignment import Alignment
+from xcpd._labels.grid.field_grid import FieldGrid, wrapped
+from xcpd._labels.grid.regrid import Regridder
+from xcpd._numerics.device import namespace
+from xcpd._numerics.missing import LARGEST_VALUE
+
+_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """How one variable of an archive becomes one block of the flat field."""
+
+    name: str
+    variable: xr.Variable
+    alignment: Alignment
+    #: The values in the block.
+    size: int
+    conversion: Conversion = IDENTITY
+    regridder: Regridder | None = None
+    #: Positions to take on each of the last axes after regridding.
+    reorder: tuple[np.ndarray | None, ...] = ()
+    #: Positions along ``expver`` in order of preference, if that is a dimension.
+    versions: tuple[int, ...] = ()
+
+    @property
+    def dtype(self) -> np.dtype:
+        dtype = self.variable.dtype
+        return np.result_type(dtype, np.float32) if dtype.kind == "f" else np.dtype(np.float64)
+
+
+@dataclass(frozen=True, eq=False)
+class _Steps:
+    """The part of a reading that a dask task needs: everything but the data."""
+
+    indexers: tuple[np.ndarray | None, ...]
+    conversion: Conversion
+    regridder: Regridder | None
+    reorder: tuple[np.ndarray | None, ...]
+    versions: tuple[int, ...]
+    packing: dict[str, Any]
+
+    def __dask_tokenize__(self) -> tuple:
+        from dask.base import tokenize
+
+        return ("xcpd-steps", tokenize(*vars(self).values()))
+
+    def unpack(self, values: Any) -> Any:
+        """Decode what `mask_and_scale=False` left undone."""
+        xp = namespace(values)
+        for key in ("_FillValue", "missing_value"):
+            for fill in np.ravel(self.packing.get(key, [])):
+                values = xp.where(values == float(fill), np.nan, values)
+        if "scale_factor" in self.packing or "add_offset" in self.packing:
+            scale, offset = self.packing.get("scale_factor", 1), self.packing.get("add_offset", 0)
+            values = values * float(scale) + float(offset)
+        return values
+
+    def __call__(self, values: Any, leading: int, dtype: np.dtype) -> Any:
+        xp = namespace(values)
+        values = self.unpack(values.astype(dtype, copy=False))
+        if self.versions:
+            merged = values[..., self.versions[0]]
+            for version in self.versions[1:]:
+                merged = xp.where(xp.isnan(merged), values[..., version], merged)
+            values = merged
+        for axis, index in enumerate(self.indexers):
+            values = take(values, index, leading + axis)
+        if self.conversion != IDENTITY:
+            factor, offset = self.conversion
+            fill = xp.abs(values) >= LARGEST_VALUE
+            values = xp.where(fill, values, xp.where(fill, 0, values) * factor + offset)
+        if self.regridder is not None:
+            # Averaged with its neighbours, a fill value would pass for data.
+            values = self.regridder.apply(xp.where(xp.abs(values) >= LARGEST_VALUE, np.inf, values))
+            for axis, index in enumerate(self.reorder):
+                values = take(values, index, axis - len(self.reorder))
+        return values.reshape((*values.shape[:leading], -1))
+
+
+def _assemble(*blocks: Any, steps: tuple[_Steps, ...], leading: int, precision: np.dtype) -> Any:
+    parts = [step(block, leading, precision) for step, block in zip(steps, blocks, strict=True)]
+    return parts[0] if len(parts) == 1 else namespace(parts[0]).concatenate(parts, axis=-1)
+
+
+def _arranged(reading: Reading, variable: xr.Variable, sizes: dict[str, int]) -> Any:
+    """The data on (leading, field, expver) axes, with other dimensions of size 1 dropped."""
+    wanted = [*sizes, *reading.alignment.dims, *(["expver"] if reading.versions else [])]
+    order = [variable.dims.index(dim) for dim in wanted if dim in variable.dims]
+    rest = [axis for axis in range(variable.ndim) if axis not in order]
+    data = variable.data
+    if hasattr(data, "magnitude"):
+        raise TypeError(
+            f"{reading.name!r} is a pint quantity. Call .pint.dequantify() first; xcpd converts "
+            "units from the attribute."
+        )
+    if order + rest != list(range(variable.ndim)):
+        data = data.transpose(order + rest)
+    index = tuple(slice(None) if dim in variable.dims else None for dim in wanted)
+    return data[(*index, *[0] * len(rest), ...)]
+
+
+def flatten(
+    readings: Sequence[Reading],
+    sizes: dict[str, int],
+    indexers: dict[str, np.ndarray] | None = None,
+    *,
+    lazy: bool = False,
+) -> Any:
+    """The flat fields (*sizes, P), keeping only the positions in `indexers`."""
+    indexers = indexers or {}
+    dtype = np.result_type(*(reading.dtype for reading in readings))
+    total = sum(reading.size for reading in readings)
+    chosen = {dim: len(indexers[dim]) if dim in indexers else n for dim, n in sizes.items()}
+    stored = sum(reading.variable.size for reading in readings) // math.prod(sizes.values())
+    field_bytes = max(total, stored) * dtype.itemsize
+    volume = field_bytes * math.prod(chosen.values())
+    lazy = any(
+        reading.variable.chunks is not None
+        or (indexing.on_disk(reading.variable) and volume > indexing.BLOCK_BYTES)
+        or (reading.regridder is not None and (lazy or volume > 8 * indexing.BLOCK_BYTES))
+        for reading in readings
+    )
+    chunks = dict(
+        zip(chosen, indexing.case_chunks(list(chosen.values()), field_bytes), strict=True)
+    )
+    selection = {dim: indexing.as_slice(index) or index for dim, index in indexers.items()}
+    blocks, steps = [], []
+    for reading in readings:
+        variable = reading.variable
+        packing = {key: variable.attrs[key] for key in _PACKING if key in variable.attrs}
+        if selection:
+            variable = variable.isel(selection, missing_dims="ignore")
+        variable = indexing.chunked(variable, reading.name, chunks) if lazy else variable
+        blocks.append(_arranged(reading, variable, chosen))
+        parts = reading.conversion, reading.regridder, reading.reorder, reading.versions, packing
+        steps.append(_Steps(reading.alignment.indexers, *parts))
+    if not lazy:
+        return _assemble(*blocks, steps=tuple(steps), leading=len(sizes), precision=dtype)
+    import dask.array as da
+
+    leading = tuple(range(len(sizes)))
+    arguments: list[Any] = []
+    for number, block in enumerate(blocks, start=1):
+        inner = range(100 * number, 100 * number + block.ndim - len(sizes))
+        arguments += [block, (*leading, *inner)]
+    return da.blockwise(
+        _assemble,
+        (*leading, -1),
+        *arguments,
+        new_axes={-1: total},
+        concatenate=True,
+        token="xcpd-flatten",
+        dtype=dtype,
+        meta=da.utils.meta_from_array(blocks[0], ndim=len(sizes) + 1, dtype=dtype),
+        steps=tuple(steps),
+        leading=len(sizes),
+        precision=dtype,
+    )
+
+
+def _inverses(frame: FieldGrid) -> tuple[np.ndarray | None, ...]:
+    """For each axis, where each of the archive's positions is in xcpd's order."""
+    found: list[np.ndarray | None] = []
+    for axis in frame.axes:
+        if axis.order is None:
+            found.append(None)
+            continue
+        inverse = np.full(axis.size, -1)
+        inverse[axis.order] = np.arange(axis.length)
+        for repeat in np.flatnonzero(inverse < 0):
+            lon = wrapped(frame.coords[str(axis.label)].values)
+            inverse[repeat] = np.argmin(np.abs(lon[axis.order] - lon[repeat]))
+        found.append(inverse)
+    return tuple(found)
+
+
+def _unfold(flat: Any, start: int, shape: tuple[int, ...], inverses: tuple) -> Any:
+    values = flat[..., start : start + math.prod(shape)].reshape(flat.shape[:-1] + (shape or (1,)))
+    for axis, inverse in enumerate(inverses):
+        values = take(values, inverse, flat.ndim - 1 + axis)
+    return values
+
+
+def unflatten(flat: Any, start: int, frame: FieldGrid) -> Any:
+    """One variable's values as (..., *frame dims), each axis in the archive's own order."""
+    unfold = partial(_unfold, start=start, shape=frame.shape, inverses=_inverses(frame))
+    if is_lazy(flat):
+        from dask.array.utils import meta_from_array
+
+        flat = flat if flat.numblocks[-1] == 1 else flat.rechunk({flat.ndim - 1: -1})
+        sizes = [axis.size for axis in frame.axes] or [1]
+        ndim = flat.ndim - 1 + len(sizes)
+        values = flat.map_blocks(
+            unfold,
+            chunks=(*flat.chunks[:-1], *((size,) for size in sizes)),
+            new_axis=list(range(flat.ndim, ndim)),
+            token="xcpd-restore",
+            meta=meta_from_array(flat, ndim=ndim),
+        )
+    else:
+        values = unfold(flat)
+    return values if frame.axes else values[..., 0]

@@ -1,0 +1,1 @@
+"""Opening files of any common format as one archive."""

@@ -1,7 +1,0 @@
-"""Regridding: every route ends as one sparse matrix, applied lazily."""
-
-from xcpd._labels.regrid.build import METHODS, build_regridder
-from xcpd._labels.regrid.grid import HorizontalGrid
-from xcpd._labels.regrid.regridder import Regridder
-
-__all__ = ["METHODS", "HorizontalGrid", "Regridder", "build_regridder"]

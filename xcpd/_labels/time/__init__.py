@@ -1,0 +1,1 @@
+"""Calendars, periods, stamps and leads."""

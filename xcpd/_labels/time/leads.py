@@ -1,0 +1,230 @@
+"""Find an archive's time and lead axes, and turn one into the other."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from xcpd._labels import tables
+from xcpd._labels.fields.parsed_input import ParsedInput, is_dated, label_values
+from xcpd._labels.time import calendars
+from xcpd._labels.time.stamps import Stamps
+
+_TIME_ROLES = ("init", "time", "valid")
+
+
+def spread(variable: xr.Variable, values: np.ndarray, sizes: dict[str, int]) -> np.ndarray:
+    """One value per case, flat in C order, from values laid out like `variable`."""
+    order = [variable.dims.index(dim) for dim in sizes if dim in variable.dims]
+    shape = [size if dim in variable.dims else 1 for dim, size in sizes.items()]
+    values = values.reshape(variable.shape).transpose(order).reshape(shape)
+    return np.broadcast_to(values, tuple(sizes.values())).ravel()
+
+
+def _counts_time(variable: xr.Variable) -> bool:
+    if variable.dtype.kind not in "fiu":
+        return is_dated(variable)
+    values = label_values(variable)
+    return bool(np.all(values == np.rint(values)) and np.abs(values).max() < 1e10)
+
+
+def _valid_beside(archive: ParsedInput, time: str) -> str | None:
+    """The valid times of forecasts that are listed by their starts, with no lead of their own."""
+    roles, start = archive.roles, archive.coords[time]
+    for name, variable in archive.coords.items():
+        if name == time or variable.dims != start.dims or roles[name] not in ("time", "valid"):
+            continue
+        if roles[time] == "init" and (is_dated(variable) or roles[name] == "time"):
+            return name if _counts_time(variable) else None
+        if (roles[time], roles[name]) == ("time", "valid") and is_dated(variable):
+            begin, end = (calendars.encode(label_values(v)) for v in (start, variable))
+            # An earlier valid time is a stale one, left behind when the times were shifted.
+            if is_dated(start) and (end > begin).all():
+                return name
+    return None
+
+
+@dataclass(frozen=True, eq=False)
+class Timing:
+    """The names of an archive's time and lead coordinates; either may be absent."""
+
+    archive: ParsedInput
+    time: str | None
+    lead: str | None
+
+    @classmethod
+    def find(cls, archive: ParsedInput, within: tuple[str, ...] | None = None) -> Timing:
+        """Recognise the axes. A time must lie along the dimensions `within`, if given."""
+        roles, coords = archive.roles, archive.coords
+        leads = [name for name, role in roles.items() if role == "lead"]
+        along = [name for name in leads if name in archive.dims]
+        if len(along) > 1:
+            raise ValueError(
+                f"The {archive.side} has several lead-time dimensions, {along}. Select one value "
+                "of all but one, or rename those that are not leads."
+            )
+        scalar = [name for name in leads if name in coords and coords[name].ndim == 0]
+        lead = next(iter(along + scalar), None)
+        times = [
+            name
+            for name, variable in coords.items()
+            if roles[name] in _TIME_ROLES
+            and variable.ndim <= 1
+            and set(variable.dims) <= set(archive.dims if within is None else within) - {lead}
+            and (variable.ndim == 0 or within is None or name in within)
+            and _counts_time(variable)
+            and (name in archive.dims or is_dated(variable) or roles[name] != "valid")
+        ]
+        indexes = [name for name in times if name in archive.dims and archive.sizes[name] > 1]
+        if len(indexes) > 1:
+            raise ValueError(
+                f"The {archive.side} has several time dimensions, {indexes}. Say which counts "
+                f"the cases, as in dim={indexes[0]!r}, or give forecasts on (init, lead)."
+            )
+        preference = ("time", "init", "valid") if lead else ("valid", "time", "init")
+        times.sort(
+            key=lambda name: (
+                -coords[name].size,
+                name not in archive.dims,
+                not is_dated(coords[name]),
+                preference.index(roles[name]),
+            )
+        )
+        time = times[0] if times else None
+        if lead is not None or time is None:
+            return cls(archive, time, lead)
+        # Forecasts listed one by one, each with its own lead or valid time.
+        listed = cls(archive, time, None).with_lead_along_time()
+        valid = _valid_beside(archive, time)
+        if listed.lead is not None and not listed.time_is_valid:
+            steps = np.unique(label_values(listed.lead_variable))
+            if steps.astype(bool).any() and (valid is None or steps.size == 1):
+                return listed
+        return cls(archive, valid or time, None)
+
+    def with_lead_along_time(self) -> Timing:
+        """One forecast laid out along its valid times keeps its leads in a coordinate."""
+        coords, roles = self.archive.coords, self.archive.roles
+        dims = coords[self.time].dims if self.time else None
+        leads = (name for name, v in coords.items() if roles[name] == "lead" and v.dims == dims)
+        return Timing(self.archive, self.time, self.lead or next(leads, None))
+
+    def without_zero_lead(self) -> Timing:
+        """An analysis read from GRIB has a single step of zero, and is no forecast."""
+        lead = self.archive.coords.get(self.lead or "")
+        if lead is None or lead.ndim or label_values(lead).astype(bool).any():
+            return self
+        return Timing(self.archive, self.time, None)
+
+    def without_idle_lead(self) -> Timing:
+        """Also drop a single lead that does not move the time, which is already the valid one.
+
+        Unified Model runs record how long they have run, which is a scalar once a time is picked.
+        """
+        if self.time and self.lead and not self.dims_of(self.lead) and self.time_is_valid:
+            return Timing(self.archive, self.time, None)
+        return self.without_zero_lead()
+
+    @cached_property
+    def stamps(self) -> Stamps:
+        assert self.time is not None
+        return Stamps(self.archive, self.time)
+
+    def dims_of(self, name: str | None) -> tuple[str, ...]:
+        if name in self.archive.coords:
+            return tuple(map(str, self.archive.coords[name].dims))
+        return (name,) if name in self.archive.dims else ()
+
+    @cached_property
+    def lead_variable(self) -> xr.Variable:
+        assert self.lead is not None
+        if self.lead in self.archive.coords:
+            return self.archive.coords[self.lead]
+        if self.time is not None:
+            raise ValueError(
+                f"The {self.archive.side}'s lead dimension {self.lead!r} has no coordinate. "
+                f"Give it one: .assign_coords({self.lead}=pd.to_timedelta([...], unit='h'))."
+            )
+        return xr.Variable(self.lead, np.arange(self.archive.sizes[self.lead]))
+
+    @cached_property
+    def leads(self) -> tuple[str, np.ndarray]:
+        """The leads' unit ("hours", "months" or "plain") and their values in it."""
+        name, variable = str(self.lead), self.lead_variable
+        values = label_values(variable)
+        if values.dtype.kind == "m":
+            return "hours", values.astype("m8[s]").astype(np.int64) / 3600
+        implied, first = tables.LEAD_BY_NAME.get(name.lower(), ("", 0))
+        units = str(variable.attrs.get("units", "")).strip().lower()
+        numbered = self.time is not None and self.stamps.numbered
+        if units not in tables.LEAD_UNITS:
+            units = implied or ("years" if numbered else "")
+        if values.dtype.kind in "fiu" and units:
+            unit, factor = tables.LEAD_UNITS[units]
+            scaled = (values.astype(np.float64) - first) * factor
+            # Some centres label the first month 0.5, after its middle.
+            return unit, np.floor(scaled) if unit == "months" else np.rint(scaled * 3600) / 3600
+        if values.dtype.kind in "fiu" and self.time is None:
+            return "plain", values.astype(np.float64)
+        if (hours := self._hours_to_valid_times()) is not None:
+            return "hours", hours
+        raise ValueError(
+            f"The {self.archive.side}'s lead {name!r} ({values.ravel()[:3].tolist()}...) has no "
+            f"known unit. Set data[{name!r}].attrs['units'] to 'hours', 'days', 'months' or "
+            "'years', or make it a timedelta."
+        )
+
+    def _hours_to_valid_times(self) -> np.ndarray | None:
+        """The leads that a valid-time coordinate shows, if they are the same for every start."""
+        if self.time is None or self.stamps.numbered:
+            return None
+        start, along = self.stamps.variable, self.lead_variable
+        for name, valid in self.archive.coords.items():
+            usable = self.archive.roles[name] == "valid" and name != self.time and is_dated(valid)
+            if usable and set(valid.dims) == {*start.dims, *along.dims}:
+                ends = calendars.encode(label_values(valid.transpose(*start.dims, ...)))
+                begin, end = (
+                    calendars.elapsed(codes.reshape(start.size, -1), self.stamps.calendar)
+                    for codes in (self.stamps.codes, ends)
+                )
+                hours = (end - begin) / 3600
+                return hours[0].reshape(along.shape) if (hours == hours[0]).all() else None
+        return None
+
+    @property
+    def time_is_valid(self) -> bool:
+        """Whether the time coordinate of a forecast is when it verifies, not when it starts."""
+        roles = self.archive.roles
+        role = roles[str(self.time)]
+        return role == "valid" or (role == "time" and "init" in roles.values())
+
+    def init_and_valid(self, sizes: dict[str, int]) -> tuple[np.ndarray, np.ndarray]:
+        """The codes of each forecast's start and of the time it is valid for."""
+        unit, values = self.leads
+        stamps = self.stamps
+        sign = -1 if self.time_is_valid else 1
+        leads = sign * spread(self.lead_variable, values, sizes)
+        given = spread(stamps.variable, stamps.codes, sizes)
+        if stamps.numbered and (unit != "months" or (values % 12).any()):
+            raise ValueError(
+                f"The {self.archive.side}'s {self.time!r} holds whole numbers, read as years, but "
+                f"its leads {self.lead!r} are in {unit}. Give {self.time!r} real dates."
+            )
+        if unit == "months":
+            other = given + leads.astype(np.int64) * calendars.MONTH
+        else:
+            dates = spread(stamps.variable, stamps.dates, sizes)
+            other = calendars.encode(calendars.shift(dates, leads * 3600))
+        return (other, given) if self.time_is_valid else (given, other)
+
+
+def describe_lead(unit: str, value: float) -> str:
+    if unit == "hours":
+        return f"{value:.10g} h"
+    if unit == "plain":
+        return f"{value:.10g}"
+    count, word = (value / 12, "year") if value and value % 12 == 0 else (value, "month")
+    return f"{count:g} {word}{'' if count == 1 else 's'}"

@@ -1,0 +1,58 @@
+"""What the statistics need to know about each case."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from xcpd._numerics.draws import hash_words
+
+
+@dataclass(frozen=True, eq=False)
+class CaseTable:
+    """One row a case."""
+
+    #: Hashes of a case's label without its lead, and without its time either.
+    key: np.ndarray
+    series: np.ndarray
+    #: The name of its calibration, and that name without the lead.
+    group: np.ndarray
+    strand: np.ndarray
+    #: In hours or months; 0 without leads.
+    lead: np.ndarray
+    #: The position of its start, in time steps.
+    order: np.ndarray
+    #: The fraction of the year at its valid time; NaN without a date.
+    phase: np.ndarray
+    label: np.ndarray
+    #: Its valid time and its start, in years with a fraction; NaN without a date.
+    valid: np.ndarray
+    start: np.ndarray
+
+    def __len__(self) -> int:
+        return int(self.key.size)
+
+    def __getitem__(self, rows: np.ndarray | slice) -> CaseTable:
+        return CaseTable(*(column[rows] for column in vars(self).values()))
+
+    def __add__(self, other: CaseTable) -> CaseTable:
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return CaseTable(*(np.concatenate(pair) for pair in pairs))
+
+    @property
+    def identity(self) -> np.ndarray:
+        """One word per case that, unlike `key`, tells its leads apart."""
+        return hash_words(self.key, self.lead.astype(np.float64).view(np.uint64))
+
+    def by_group(self) -> Iterator[tuple[str, np.ndarray]]:
+        """Each group's name and rows, the rows in time order."""
+        rows = np.lexsort((self.series, self.order, self.group))
+        names, starts = np.unique(self.group[rows], return_index=True)
+        return zip(map(str, names), np.split(rows, starts[1:]), strict=False)
+
+
+def varies_in_season(phase: np.ndarray) -> bool:
+    """Whether the cases are dated, and not all at one time of year."""
+    return bool(np.isfinite(phase).all() and np.ptp(phase) > 0.02)

@@ -1,0 +1,7 @@
+"""Zarr stores of calibrations and ensembles."""
+
+from xcpd._stores.ensemble import open_ensemble, to_zarr
+from xcpd._stores.row_reader import RowReader
+from xcpd._stores.tree import read_tree, write_tree
+
+__all__ = ["RowReader", "open_ensemble", "read_tree", "to_zarr", "write_tree"]

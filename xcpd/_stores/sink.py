@@ -1,0 +1,165 @@
+"""The task that writes one block: whole chunks first, then the record that it is done."""
+
+from __future__ import annotations
+
+import base64
+import itertools
+import json
+import math
+import threading
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from xcpd._stores.chunking import on_host, shrink
+from xcpd._stores.location import SCRATCH, Location
+
+#: One array's part of a block: the array's path and the region that it covers.
+Piece = tuple[str, tuple[slice, ...]]
+
+
+@dataclass(frozen=True)
+class Target:
+    """How one array is written."""
+
+    #: Its zarr metadata by key. None for a small array that travels in the records instead.
+    metadata: dict[str, bytes] | None
+    keepbits: int | None = None
+
+
+def round_bits(values: np.ndarray, keepbits: int) -> np.ndarray:
+    """Round to `keepbits` bits of mantissa, ties to even."""
+    dropped = np.finfo(values.dtype).nmant - keepbits
+    if dropped <= 0:
+        return values
+    bits = np.atleast_1d(values).view(f"u{values.itemsize}")
+    result = bits >> dropped
+    result &= 1
+    result += bits
+    result += (1 << (dropped - 1)) - 1
+    result >>= dropped
+    result <<= dropped
+    rounded = result.view(values.dtype).reshape(values.shape)
+    # The carry would turn the largest numbers into infinity, and some NaNs into zero.
+    np.copyto(rounded, values, where=~(np.isfinite(rounded) & np.isfinite(values)))
+    return rounded
+
+
+def read_record(text: bytes | None, sizes: dict[str, int]) -> list[bytes] | None:
+    """The small arrays' values in a record, or None unless all of its chunks are there."""
+    try:
+        record = json.loads(text or b"")
+        if all(sizes.get(key) == size for key, size in record["chunks"].items()):
+            return [base64.b64decode(values) for values in record["values"]]
+    except (ValueError, KeyError, TypeError):
+        pass
+    return None
+
+
+class Sink:
+    """Writes the blocks of one job. Small, and sent to workers with each task."""
+
+    def __init__(self, place: Location, job: str, targets: dict[str, Target]) -> None:
+        self.place, self.job, self.targets = place, job, targets
+        #: Exists from when the template is whole until the store is finished.
+        self.flag = f"{SCRATCH}/{job}"
+        self._local = threading.local()
+        self._state = threading.Condition()
+        self._running = 0
+        self._closed = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Sink, (self.place, self.job, self.targets)
+
+    def record_key(self, number: int) -> str:
+        return f"{SCRATCH}/{number // 1000}/{number}"
+
+    def close(self) -> None:
+        """Wait for this process's writes, which dask leaves running when a task fails."""
+        with self._state:
+            self._closed = True
+            self._state.wait_for(lambda: not self._running)
+
+    def write(self, number: int, pieces: list[Piece], *blocks: Any) -> list[bytes]:
+        """Store one block, and return the values of its small arrays."""
+        with self._state:
+            if self._closed:
+                raise RuntimeError(f"The write to {self.place} has been stopped.")
+            self._running += 1
+        try:
+            return self._write(number, pieces, blocks)
+        finally:
+            with self._state:
+                self._running -= 1
+                self._state.notify_all()
+
+    def _write(self, number: int, pieces: list[Piece], blocks: tuple[Any, ...]) -> list[bytes]:
+        if self.place.get(self.flag) is None:
+            raise FileNotFoundError(
+                f"The unfinished store {self.place} has been removed or taken over, or this worker "
+                "cannot see it. Every worker needs the same file system or object store."
+            )
+        sizes: dict[str, int] = {}
+        carried = []
+        for (path, region), block in zip(pieces, blocks, strict=True):
+            values = on_host(block)
+            expected = tuple(part.stop - part.start for part in region)
+            if values.shape != expected:
+                raise ValueError(
+                    f"A block of {path!r} has shape {values.shape}, but its dask array promised "
+                    f"{expected}. Check the chunks given to map_blocks."
+                )
+            if self.targets[path].metadata is None:
+                carried.append(values)
+                continue
+            for chunks in self._encode(path, region, values):
+                self.place.put(chunks)
+                sizes.update({key: len(value) for key, value in chunks.items()})
+        # Each goes with its dtype, which need not be the one that its dask array declared.
+        small = [values.dtype.str.encode().ljust(8) + values.tobytes() for values in carried]
+        record = {"chunks": sizes, "values": [base64.b64encode(raw).decode() for raw in small]}
+        self.place.put({self.record_key(number): json.dumps(record).encode()})
+        return small
+
+    def _encode(
+        self, path: str, region: tuple[slice, ...], values: np.ndarray
+    ) -> Iterator[dict[str, Any]]:
+        """Have zarr encode into memory, so that every write to the store is ours to order."""
+        array, held = self._open(path)
+        keepbits, unit = self.targets[path].keepbits, array.shards or array.chunks
+        counts = [-(-length // size) for length, size in zip(values.shape, unit, strict=True)]
+        slab = shrink(counts, math.prod(unit) * values.itemsize, range(len(unit)), self.place.SLAB)
+        steps = [count * size for count, size in zip(slab, unit, strict=True)]
+        for corner in itertools.product(*map(range, [0] * len(steps), values.shape, steps)):
+            inside = tuple(slice(i, i + n) for i, n in zip(corner, steps, strict=True))
+            part = np.asarray(values[inside])
+            if keepbits is not None:
+                part = round_bits(part.astype(array.dtype, copy=False), keepbits)
+            edges = zip(region, corner, part.shape, strict=True)
+            held.clear()
+            array[tuple(slice(at.start + i, at.start + i + n) for at, i, n in edges)] = part
+            chunks = {f"{path}/{key}": value.as_numpy_array() for key, value in held.items()}
+            held.clear()
+            yield chunks
+
+    def _open(self, path: str) -> tuple[Any, dict[str, Any]]:
+        """This thread's zarr array for `path`, and the dictionary that receives its chunks."""
+        import zarr
+        from zarr.buffer.cpu import Buffer
+
+        opened = vars(self._local)
+        if path not in opened:
+            metadata = self.targets[path].metadata or {}
+            held: Any = {key: Buffer.from_bytes(text) for key, text in metadata.items()}
+            plain: Any = zarr.open_array(zarr.storage.MemoryStore(held), mode="r+")
+            # All-NaN chunks are written too, so that a missing chunk always means damage.
+            array = zarr.AsyncArray(plain.metadata, plain.store_path, {"write_empty_chunks": True})
+            opened[path] = zarr.Array(array), held
+        return opened[path]
+
+
+def unpack(raw: bytes) -> np.ndarray:
+    """The flat values of one small array's part of a block."""
+    return np.frombuffer(raw, raw[:8].decode().strip(), offset=8)
