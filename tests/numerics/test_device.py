@@ -20,7 +20,7 @@ INDIRECT = [
     ("fft.rfftn", 1, ("axes",)),
     ("fft.irfftn", 1, ("s", "axes")),
 ]
-#: `arrays.py` uses these only for libraries other than NumPy and CuPy.
+#: `portable.py` uses these only for libraries other than NumPy and CuPy.
 STANDARD_ONLY = {"astype", "Device"}
 
 
@@ -36,7 +36,7 @@ def array_calls():
     """Every `xp.f(...)` and `namespace(...).f(...)` in the scores and the flow."""
     root = Path(xcpd._numerics.__file__).parent
     for path in [
-        root / "arrays.py",
+        root / "portable.py",
         root / "space.py",
         *root.glob("scores/*.py"),
         *root.glob("flow/*.py"),

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.numerics.problems import Backend, assert_arrived, geometry_of, make_problem
-from xcpd._numerics import arrays, fourier
+from xcpd._numerics import fourier, portable
 from xcpd._numerics.scores import spectral_flow, stencil
 from xcpd.scores import Sobolev
 
@@ -54,7 +54,7 @@ def test_strips_make_up_the_sobolev_matrix(shape, by_row, wraps, monkeypatch):
 @pytest.mark.parametrize("name", ["sobolev", "l2_spectral"])
 def test_tiles_do_not_change_members(name, shape, monkeypatch):
     whole = HOST.flow(make_problem(name, shape=shape, uneven=False))
-    for module in (arrays, stencil, spectral_flow):
+    for module in (portable, stencil, spectral_flow):
         monkeypatch.setattr(module, "TILE", 40)
     tiled = HOST.flow(make_problem(name, shape=shape, uneven=False))
     np.testing.assert_allclose(tiled.fields, whole.fields, rtol=1e-11)

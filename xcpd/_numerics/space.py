@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from xcpd._numerics.arrays import beside, cast, device_dot, run_dots, zeros
 from xcpd._numerics.device import Array, namespace, to_host
 from xcpd._numerics.geometry import Geometry
+from xcpd._numerics.portable import beside, cast, device_dot, run_dots, zeros
 
 #: Fields up to this size are worked on in float64, whatever their own precision. They have too
 #: few values for rounding errors to average out, and it costs little.

@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from xcpd._numerics.arrays import beside, cast, put_rows, take_rows
 from xcpd._numerics.device import Array, namespace
+from xcpd._numerics.portable import beside, cast, put_rows, take_rows
 from xcpd._numerics.scores.kernel import Context, Kernel, Slope, take_context, take_shared
 from xcpd._numerics.space import Space
 

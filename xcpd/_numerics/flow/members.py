@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xcpd._numerics.arrays import beside, cast, empty, put_rows, take_rows
 from xcpd._numerics.device import Array
 from xcpd._numerics.flow.batch import Batch, Box
 from xcpd._numerics.flow.radial import rescale, root_mean_square
@@ -15,6 +14,7 @@ from xcpd._numerics.flow.repulsion import Repulsion, repel
 from xcpd._numerics.flow.solve import solve
 from xcpd._numerics.flow.stepping import euler
 from xcpd._numerics.geometry import Geometry
+from xcpd._numerics.portable import beside, cast, empty, put_rows, take_rows
 from xcpd._numerics.scores.base import Score, kernel_for
 from xcpd._numerics.scores.kernel import Context, Kernel, take_context, take_shared
 from xcpd._numerics.scores.pointwise import L2Kernel

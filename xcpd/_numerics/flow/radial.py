@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from xcpd._numerics.arrays import TILE, beside, cast, ratio, take_rows
 from xcpd._numerics.device import Array
 from xcpd._numerics.flow.batch import holes, relative_tolerance
+from xcpd._numerics.portable import TILE, beside, cast, ratio, take_rows
 from xcpd._numerics.space import Space
 
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xcpd._numerics.arrays import beside, cast, column, dot, put_rows, ratio, take_rows
 from xcpd._numerics.device import Array, to_host
 from xcpd._numerics.flow.batch import Batch
+from xcpd._numerics.portable import beside, cast, column, dot, put_rows, ratio, take_rows
 from xcpd._numerics.scores.base import positive, whole
 
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from xcpd._numerics.arrays import column, take_rows
 from xcpd._numerics.device import Array
 from xcpd._numerics.flow.batch import OUT_OF_REACH, PRECISION_LIMIT, ZERO_GRADIENT, Batch
+from xcpd._numerics.portable import column, take_rows
 from xcpd._numerics.scores.kernel import Curve
 
 _MOST_STEPS = 100

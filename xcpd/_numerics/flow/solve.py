@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from xcpd._numerics.arrays import put_rows, take_rows
 from xcpd._numerics.device import Array
 from xcpd._numerics.flow.batch import PRECISION_LIMIT, Batch
 from xcpd._numerics.flow.search import search, search_from_anchor
 from xcpd._numerics.flow.stepping import dither, march
+from xcpd._numerics.portable import put_rows, take_rows
 from xcpd._numerics.scores.kernel import take_context
 
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xcpd._numerics.arrays import choose_rows, column, dot, put_rows, ratio, take_rows
 from xcpd._numerics.device import Array
 from xcpd._numerics.flow.batch import ZERO_GRADIENT, Batch
 from xcpd._numerics.flow.search import search
+from xcpd._numerics.portable import choose_rows, column, dot, put_rows, ratio, take_rows
 from xcpd._numerics.scores.kernel import Curve
 
 #: No step aims to close more than this share of the first gap. The paper's first closes 0.7.

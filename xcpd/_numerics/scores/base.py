@@ -11,9 +11,9 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from xcpd._numerics.arrays import beside, cast
 from xcpd._numerics.device import Array, to_host
 from xcpd._numerics.geometry import Geometry
+from xcpd._numerics.portable import beside, cast
 from xcpd._numerics.scores.kernel import Context, Kernel, Slope
 from xcpd._numerics.space import Space
 

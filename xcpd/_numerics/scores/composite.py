@@ -7,9 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from xcpd._numerics.arrays import choose_rows, column, combine, dot, ratio, take_rows
 from xcpd._numerics.device import Array
 from xcpd._numerics.geometry import Geometry
+from xcpd._numerics.portable import choose_rows, column, combine, dot, ratio, take_rows
 from xcpd._numerics.scores.base import Batches, BuiltIn, flag, positive
 from xcpd._numerics.scores.grids import require_grids
 from xcpd._numerics.scores.kernel import Context, Curve, Kernel, Slope

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from xcpd._numerics.arrays import concat, zeros
 from xcpd._numerics.device import Array
+from xcpd._numerics.portable import concat, zeros
 
 _ROOT3 = math.sqrt(3)
 #: Coefficient k is a filter's product with values 2k … 2k + 3 of the extended signal.

@@ -9,9 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
-from xcpd._numerics.arrays import beside, cast, concat, cumulative_sum, flat, zeros
 from xcpd._numerics.device import Array
 from xcpd._numerics.geometry import Geometry
+from xcpd._numerics.portable import beside, cast, concat, cumulative_sum, flat, zeros
 from xcpd._numerics.space import Space
 
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xcpd._numerics.arrays import take_rows, zeros
 from xcpd._numerics.device import Array
+from xcpd._numerics.portable import take_rows, zeros
 from xcpd._numerics.space import Space
 
 #: What a score derives from the predictions: arrays with a row per field, or one row for all.

@@ -7,9 +7,9 @@ from typing import Self
 
 import numpy as np
 
-from xcpd._numerics.arrays import beside, cast, column, concat, ratio, take_rows, zeros
 from xcpd._numerics.device import Array, to_host
 from xcpd._numerics.geometry import Geometry
+from xcpd._numerics.portable import beside, cast, column, concat, ratio, take_rows, zeros
 from xcpd._numerics.scores.base import Batches, BuiltIn, whole
 from xcpd._numerics.scores.kernel import Context, Kernel, Slope
 from xcpd._numerics.space import Space

@@ -7,9 +7,9 @@ from typing import Self
 
 import numpy as np
 
-from xcpd._numerics.arrays import column, dot, exp_over, ratio, take_rows
 from xcpd._numerics.device import Array
 from xcpd._numerics.geometry import Geometry
+from xcpd._numerics.portable import column, dot, exp_over, ratio, take_rows
 from xcpd._numerics.scores.base import Batches, BuiltIn, positive
 from xcpd._numerics.scores.kernel import Context, Curve, Kernel, Slope
 from xcpd._numerics.space import Space

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from xcpd._numerics.arrays import column, dot, exp_over, ratio, take_rows
 from xcpd._numerics.device import Array
+from xcpd._numerics.portable import column, dot, exp_over, ratio, take_rows
 from xcpd._numerics.scores.base import BuiltIn, positive
 from xcpd._numerics.scores.kernel import Context, Curve, Kernel, Slope
 from xcpd._numerics.space import Space

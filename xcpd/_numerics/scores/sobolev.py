@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from xcpd._numerics.arrays import column, combine, dot, ratio, take_rows
 from xcpd._numerics.device import Array, to_host
 from xcpd._numerics.geometry import Geometry
+from xcpd._numerics.portable import column, combine, dot, ratio, take_rows
 from xcpd._numerics.scores.base import BuiltIn, flag, positive
 from xcpd._numerics.scores.grids import Grids, require_grids
 from xcpd._numerics.scores.kernel import Context, Curve, Kernel, Slope

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xcpd._numerics.arrays import beside, cast, column, dot, flat, ratio, take_rows, total
 from xcpd._numerics.device import Array, namespace
 from xcpd._numerics.fourier import irfft2, rfft2
 from xcpd._numerics.geometry import Geometry
+from xcpd._numerics.portable import beside, cast, column, dot, flat, ratio, take_rows, total
 from xcpd._numerics.scores.base import BuiltIn
 from xcpd._numerics.scores.grids import Grids, require_grids
 from xcpd._numerics.scores.kernel import Context, Curve, Kernel, Slope

@@ -11,7 +11,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from xcpd._numerics.arrays import (
+from xcpd._numerics.device import Array, namespace
+from xcpd._numerics.portable import (
     TILE,
     choose_rows,
     column,
@@ -22,7 +23,6 @@ from xcpd._numerics.arrays import (
     subtract_into,
     total,
 )
-from xcpd._numerics.device import Array, namespace
 from xcpd._numerics.scores.kernel import Context
 from xcpd._numerics.scores.spectral import LogSpectrumKernel
 

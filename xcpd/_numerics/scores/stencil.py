@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xcpd._numerics.arrays import (
+from xcpd._numerics.device import Array
+from xcpd._numerics.portable import (
     TILE,
     concat,
     device_dot,
@@ -16,7 +17,6 @@ from xcpd._numerics.arrays import (
     run_dots,
     subtract_into,
 )
-from xcpd._numerics.device import Array
 from xcpd._numerics.scores.grids import Stack, compact
 from xcpd._numerics.space import Space
 

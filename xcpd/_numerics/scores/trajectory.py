@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from xcpd._numerics.arrays import angle, beside, column, concat, device_dot, flat, ratio, zeros
 from xcpd._numerics.device import Array, to_host
 from xcpd._numerics.geometry import Geometry
+from xcpd._numerics.portable import angle, beside, column, concat, device_dot, flat, ratio, zeros
 from xcpd._numerics.scores.base import positive
 from xcpd._numerics.scores.composite import Composite, CompositeKernel
 from xcpd._numerics.scores.kernel import Context, Slope

@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from xcpd._numerics.arrays import beside, concat, device_dot, ratio, take_rows
 from xcpd._numerics.device import Array, to_host
 from xcpd._numerics.geometry import Geometry
+from xcpd._numerics.portable import beside, concat, device_dot, ratio, take_rows
 from xcpd._numerics.scores.base import BuiltIn, flag, whole
 from xcpd._numerics.scores.db2 import Pyramid
 from xcpd._numerics.scores.grids import Grids, require_grids
