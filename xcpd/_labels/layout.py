@@ -67,14 +67,14 @@ class Layout:
     def blocks(self) -> tuple[Block, ...]:
         blocks: list[Block] = []
         for target in self.targets:
-            blocks.append(target.frame.block(target.name, sum(block.size for block in blocks)))
+            blocks.append(target.grid.block(target.name, sum(block.size for block in blocks)))
         return tuple(blocks)
 
     @cached_property
     def weights(self) -> np.ndarray:
         """One float64 for each value of the flat field, not normalised."""
         pairs = zip(self.cell_weights, self.targets, strict=True)
-        return np.concatenate([np.broadcast_to(w, t.frame.shape).ravel() for w, t in pairs])
+        return np.concatenate([np.broadcast_to(w, t.grid.shape).ravel() for w, t in pairs])
 
     @property
     def units(self) -> tuple[str | None, ...]:
@@ -96,11 +96,11 @@ class Layout:
         """Where a value of the flat field is, as in "tas at lat=40.25, lon=-3.75"."""
         index = max(i for i, block in enumerate(self.blocks) if block.start <= cell)
         target = self.targets[index]
-        where = target.frame.locate(int(cell) - self.blocks[index].start)
+        where = target.grid.locate(int(cell) - self.blocks[index].start)
         return f"{target.name} at {where}" if where else target.name
 
     def _readings(
-        self, archive: ParsedInput, dims: Sequence[str], *, is_truth: bool
+        self, archive: ParsedInput, dims: Sequence[str], cases: Cases | None, *, is_truth: bool
     ) -> list[Reading]:
         check_level(archive, self.coords)
         names = [(target.name, target.prediction_name) for target in self.targets]
@@ -108,7 +108,7 @@ class Layout:
         fields = fields_of(archive, dims, keep=[name for pair in names for name in pair])
         found = find_variables(fields, names, archive.side)
         return [
-            target.reading(archive, name, dims, is_truth=is_truth)
+            target.reading(archive, name, dims, cases, is_truth=is_truth)
             for target, name in zip(self.targets, found, strict=True)
         ]
 
@@ -122,7 +122,7 @@ class Layout:
                 f"The prediction's {cases.axes[TIME]!r} has no dates, though the calibration's "
                 "had. Give it a time coordinate."
             )
-        readings = self._readings(archive, cases.dims, is_truth=False)
+        readings = self._readings(archive, cases.dims, cases, is_truth=False)
         return flatten(readings, cases.sizes, lazy=lazy), cases
 
     def field(self, obj: Labelled) -> Any:
@@ -133,14 +133,14 @@ class Layout:
                 f"Base fields need a {SAMPLE!r} dimension, but have {archive.dims}. Rename the one "
                 f"that counts them, as in .rename(time={SAMPLE!r})."
             )
-        readings = self._readings(archive, [SAMPLE], is_truth=True)
+        readings = self._readings(archive, [SAMPLE], None, is_truth=True)
         return flatten(readings, {SAMPLE: archive.sizes[SAMPLE]})
 
     def _rows(self, archive: ParsedInput, cases: Cases, rows: np.ndarray, *, is_truth: bool) -> Any:
         """The flat fields of some cases, reading as few others as possible."""
         sizes = dict(cases.sizes)
         sizes.update({SAMPLE: archive.sizes[SAMPLE]} if SAMPLE in archive.dims else {})
-        readings = self._readings(archive, list(sizes), is_truth=is_truth)
+        readings = self._readings(archive, list(sizes), cases, is_truth=is_truth)
         indexers, shape, index = {}, [], np.zeros_like(rows)
         for dim, positions in zip(
             cases.dims, np.unravel_index(rows, cases.shape or (1,)), strict=False
@@ -184,8 +184,8 @@ class Layout:
         """Flat fields (*cases.shape, *extra, P) as the truth would hold them, at these cases."""
         variables = {}
         for target, block in zip(self.targets, self.blocks, strict=True):
-            values = unflatten(array, block.start, target.frame)
-            have = [*cases.dims, *extra_dims, *target.frame.dims]
+            values = unflatten(array, block.start, target.grid)
+            have = [*cases.dims, *extra_dims, *target.grid.dims]
             dims = [
                 *extra_dims,
                 *(d for dim in target.dims for d in ([dim] if dim else cases.dims)),

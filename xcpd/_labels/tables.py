@@ -89,9 +89,6 @@ LEAD_BY_NAME = {
     "leadtime_month": ("months", 1),
 }
 
-HECTOPASCALS = {"Pa": 0.01, "hPa": 1.0, "mb": 1.0, "mbar": 1.0, "millibar": 1.0, "millibars": 1.0}
-PRESSURE_UNITS_BY_NAME = {"isobaricinhpa": "hPa", "pressure_level": "hPa"}
-
 #: Dimensions that list places, so that a latitude and a longitude along them are not data.
 POINT_DIMS = _words("ncol ncells cell cells node nodes station stations site sites values")
 
@@ -146,25 +143,3 @@ CESM_VARIABLES = _words(
 )
 CESM_VARIABLE_ATTRS = _words("Sampling_Sequence mdims grid_loc")
 CESM_FILE_ATTRS = _words("time_period_freq topography_file")
-
-#: Spellings that UDUNITS or an archive allows and pint reads wrongly or not at all.
-UNIT_SPELLINGS = {
-    word.replace("~", " "): unit
-    for word, unit in _inverted(
-        {
-            "degC": "c degc deg~c deg_c deg.~c °c ºc ℃ celsius degree_c degrees_c degreec degreesc "
-            "degree~c degrees~c degree_celsius degrees_celsius degree~celsius degrees~celsius",
-            "kelvin": "k degk deg~k deg_k °k kelvin kelvins degree_k degrees_k degreek degreesk "
-            "degrees~k degrees_kelvin degrees~kelvin",
-            "degF": "f degf deg~f deg_f °f fahrenheit degree_f degrees_f degrees~fahrenheit",
-            "hPa": "hpa mb mbar millibar millibars",
-            "Pa": "pa pascal pascals",
-            "m": "gpm m~of~water~equivalent m~of~water",
-            "dimensionless": "1 - (0~-~1) 0-1 fraction frac unitless none",
-            "percent": "%",
-            "g/kg": "psu 1e-3 0.001",
-            "knot": "kt kts",
-            "degree": "degrees_north degree_north degrees_east degree_east",
-        }
-    ).items()
-}

@@ -98,8 +98,8 @@ def dump_layout(layout: Layout) -> dict[str, xr.Dataset]:
     targets = []
     for target, weights in zip(layout.targets, layout.cell_weights, strict=True):
         entry = {key: getattr(target, key) for key in _PLAIN}
-        entry.update(dims=target.dims, attrs=_plain(target.attrs))
-        entry.update(frame=writer.frame(target.frame), weights=writer.array(np.asarray(weights)))
+        entry.update(calendar=target.calendar, dims=target.dims, attrs=_plain(target.attrs))
+        entry.update(frame=writer.frame(target.grid), weights=writer.array(np.asarray(weights)))
         if target.regridding is not None:
             regridder = target.regridding.regridder
             group = regridders.setdefault(id(regridder), f"regridder_{len(regridders)}")
@@ -169,9 +169,10 @@ def load_layout(groups: dict[str, xr.Dataset]) -> Layout:
             regridding = Regridding(regridders[stored["group"]], source, stored["stored_order"])
         targets.append(
             Target(
-                frame=_frame(entry["frame"], arrays),
+                grid=_frame(entry["frame"], arrays),
                 dims=tuple(entry["dims"]),
                 attrs=entry["attrs"],
+                calendar=entry.get("calendar", ""),
                 regridding=regridding,
                 **{key: entry[key] for key in _PLAIN},
             )

@@ -71,7 +71,7 @@ class View:
 
     @property
     def frame(self) -> FieldGrid:
-        return self.layout.targets[self.index].frame
+        return self.layout.targets[self.index].grid
 
     @property
     def surface(self) -> tuple[Axis, ...]:

@@ -175,17 +175,17 @@ def flatten(
     )
 
 
-def _inverses(frame: FieldGrid) -> tuple[np.ndarray | None, ...]:
+def _inverses(grid: FieldGrid) -> tuple[np.ndarray | None, ...]:
     """For each axis, where each of the archive's positions is in xcpd's order."""
     found: list[np.ndarray | None] = []
-    for axis in frame.axes:
+    for axis in grid.axes:
         if axis.order is None:
             found.append(None)
             continue
         inverse = np.full(axis.size, -1)
         inverse[axis.order] = np.arange(axis.length)
         for repeat in np.flatnonzero(inverse < 0):
-            lon = wrapped(frame.coords[str(axis.label)].values)
+            lon = wrapped(grid.coords[str(axis.label)].values)
             inverse[repeat] = np.argmin(np.abs(lon[axis.order] - lon[repeat]))
         found.append(inverse)
     return tuple(found)
@@ -198,14 +198,14 @@ def _unfold(flat: Any, start: int, shape: tuple[int, ...], inverses: tuple) -> A
     return values
 
 
-def unflatten(flat: Any, start: int, frame: FieldGrid) -> Any:
-    """One variable's values as (..., *frame dims), each axis in the archive's own order."""
-    unfold = partial(_unfold, start=start, shape=frame.shape, inverses=_inverses(frame))
+def unflatten(flat: Any, start: int, grid: FieldGrid) -> Any:
+    """One variable's values as (..., *grid dims), each axis in the archive's own order."""
+    unfold = partial(_unfold, start=start, shape=grid.shape, inverses=_inverses(grid))
     if is_lazy(flat):
         from dask.array.utils import meta_from_array
 
         flat = flat if flat.numblocks[-1] == 1 else flat.rechunk({flat.ndim - 1: -1})
-        sizes = [axis.size for axis in frame.axes] or [1]
+        sizes = [axis.size for axis in grid.axes] or [1]
         ndim = flat.ndim - 1 + len(sizes)
         values = flat.map_blocks(
             unfold,
@@ -216,4 +216,4 @@ def unflatten(flat: Any, start: int, frame: FieldGrid) -> Any:
         )
     else:
         values = unfold(flat)
-    return values if frame.axes else values[..., 0]
+    return values if grid.axes else values[..., 0]

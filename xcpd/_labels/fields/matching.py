@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,14 +9,11 @@ import xarray as xr
 
 from xcpd._labels import tables
 from xcpd._labels.cases.cases import Cases
-from xcpd._labels.cases.rules import CaseRules
-from xcpd._labels.fields import units
 from xcpd._labels.fields.parsed_input import ParsedInput, bare
-from xcpd._labels.fields.targets import Target, check_regrid, fit_grid, member_attrs
+from xcpd._labels.fields.targets import Target, check_regrid, fit_grid, member_attrs, with_units
 from xcpd._labels.fields.variables import fields_of, match_variables
 from xcpd._labels.grid.areas import cell_areas, given_weights
 from xcpd._labels.grid.field_grid import grid_of
-from xcpd._labels.time.calendars import DAY
 
 
 def _borrow_labels(truth: ParsedInput, prediction: ParsedInput, case_dims: set[str]) -> None:
@@ -30,53 +25,6 @@ def _borrow_labels(truth: ParsedInput, prediction: ParsedInput, case_dims: set[s
         useful = (name in shared or place) and coord.ndim and set(coord.dims) <= shared
         if useful and name not in truth.variables and not (placed and place):
             truth.coords[name], truth.roles[name] = coord, prediction.roles[name]
-
-
-def _case_length(rules: CaseRules, span: float) -> float:
-    """The seconds that every case covers, or 0 if that is unknown or varies."""
-    if rules.time is None or rules.lead_unit or rules.period in ("month", "year"):
-        return 0.0
-    return span or (DAY if rules.period == "day" and rules.step == DAY else 0.0)
-
-
-def _with_units(target: Target, rules: CaseRules, mine: xr.Variable, theirs: xr.Variable) -> Target:
-    seconds = [
-        units.accumulation(variable, text or "1", _case_length(rules, side.span), side.span > 0)
-        for variable, text, side in (
-            (mine, target.prediction_units, rules.prediction),
-            (theirs, target.units, rules.truth),
-        )
-    ]
-    per_day = [v.attrs.get("GRIB_stepType") == "avgad" for v in (mine, theirs)]
-    if per_day[0] != per_day[1] and {target.units, target.prediction_units} == {"m", "mm"}:
-        warnings.warn(
-            f"One side of {target.name!r} is an ERA5 monthly mean, whose 'm' means metres per day, "
-            "and the other is in 'mm'. If that is a monthly total, divide it by the days in each "
-            "month; then label them 'm/day' and 'mm/day'.",
-            stacklevel=2,
-        )
-    difference = units.is_difference(target.prediction_name, mine)
-    difference |= units.is_difference(target.name, theirs)
-    return replace(target, prediction_seconds=seconds[0], seconds=seconds[1], difference=difference)
-
-
-def _describe(target: Target) -> list[str]:
-    notes = []
-    if target.units and target.prediction_units:
-        factor, offset = target.conversion(target.prediction_units, is_truth=False)
-        steps = [f"× {factor:.8g}"] * (factor != 1) + [f"{offset:+.8g}"] * (offset != 0)
-        if steps:
-            notes.append(
-                f"{target.name}: {target.prediction_units} converted to {target.units} "
-                f"({' '.join(steps)})"
-            )
-    if target.regridding is not None:
-        notes.append(f"regridded: {target.regridding.regridder.description}")
-    elif not target.same_order:
-        notes.append("the prediction's cells reordered to match the truth's")
-    if any(axis.length < axis.size for axis in target.frame.axes):
-        notes.append("a repeated longitude counted once")
-    return notes
 
 
 def learn_targets(
@@ -102,7 +50,7 @@ def learn_targets(
         target = Target(
             name=own_name if truth.unnamed else name,
             prediction_name=own_name,
-            frame=goal,
+            grid=goal,
             dims=tuple(dict.fromkeys(dims if "" in dims else ["", *dims])),
             attrs=member_attrs(truth, name),
             units=truth.units(name),
@@ -110,8 +58,8 @@ def learn_targets(
             same_order=same_order,
             regridding=regridding,
         )
-        targets.append(_with_units(target, mine.rules, own, variable))
-        notes += _describe(targets[-1])
+        targets.append(with_units(target, own, mine, variable, theirs))
+        notes += targets[-1].notes()
         if "expver" in variable.dims or "expver" in own.dims:
             notes.append("expver merged, final values first")
     return targets, notes
@@ -124,8 +72,8 @@ def learn_weights(
     if weights is None:
         return [np.ones(()) for _ in targets], []
     if isinstance(weights, xr.DataArray):
-        dims = {dim for target in targets for dim in target.frame.dims}
-        return [given_weights(weights, target.frame, dims) for target in targets], []
+        dims = {dim for target in targets for dim in target.grid.dims}
+        return [given_weights(weights, target.grid, dims) for target in targets], []
     if not (isinstance(weights, str) and weights == "area"):
         error = ValueError if isinstance(weights, str) else TypeError
         shown = repr(weights) if isinstance(weights, str) else f"a {type(weights).__name__}"
@@ -134,7 +82,7 @@ def learn_weights(
     for target in targets:
         sources = [(truth, next(iter(truth.data)) if truth.unnamed else target.name)]
         sources += [(prediction, target.prediction_name)] * (target.regridding is None)
-        found.append(cell_areas(target.frame, sources))
+        found.append(cell_areas(target.grid, sources))
     return [areas for areas, _ in found], [note for _, note in found if note]
 
 
@@ -144,7 +92,7 @@ def member_coords(
     """The coordinates that members take from the truth."""
     dims = {dim for target in targets for dim in target.dims}
     loaded: dict[str, xr.Variable] = {}
-    for frame in (target.frame for target in targets):
+    for frame in (target.grid for target in targets):
         loaded.update(frame.coords)
     coords = {
         name: loaded[name] if name in loaded else bare(coord)

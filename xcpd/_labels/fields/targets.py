@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xcpd._labels import tables
+from xcpd._labels.cases.cases import Cases
 from xcpd._labels.fields import units
 from xcpd._labels.fields.flatten import Reading
 from xcpd._labels.fields.parsed_input import ParsedInput
@@ -20,6 +20,8 @@ from xcpd._labels.fields.units import Conversion
 from xcpd._labels.grid.alignment import Alignment, MismatchError, align
 from xcpd._labels.grid.field_grid import FieldGrid, grid_of
 from xcpd._labels.grid.regrid import METHODS, HorizontalGrid, Regridder, build_regridder
+from xcpd._labels.time.calendars import DAY
+from xcpd._messages import warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +39,7 @@ class Target:
 
     name: str
     prediction_name: str
-    frame: FieldGrid
+    grid: FieldGrid
     #: The truth's field dimensions in its own order, with "" where its cases were.
     dims: tuple[str, ...]
     attrs: dict[str, Any]
@@ -47,6 +49,8 @@ class Target:
     seconds: float = 0.0
     #: Seconds over which the prediction's amounts accumulated, or 0.
     prediction_seconds: float = 0.0
+    #: The truth's calendar, or "" if it is not known.
+    calendar: str = ""
     #: The values are anomalies, so conversions have no offset.
     difference: bool = False
     #: The prediction had its cells in the truth's order, so a later one needs no labels.
@@ -64,10 +68,9 @@ class Target:
             self.name, source, goal, seconds=seconds, difference=self.difference
         )
         if given is None and found != units.IDENTITY:
-            warnings.warn(
+            warn(
                 f"The prediction's {self.prediction_name!r} has no units, and is taken to be in "
-                f"{source!r} as at calibration. Set .attrs['units'] to be sure.",
-                stacklevel=2,
+                f"{source!r} as at calibration. Set .attrs['units'] to be sure."
             )
         return found
 
@@ -80,59 +83,108 @@ class Target:
         return 0.0
 
     def reading(
-        self, archive: ParsedInput, name: str, leading: Collection[str], *, is_truth: bool
+        self,
+        parsed: ParsedInput,
+        name: str,
+        leading: Collection[str],
+        cases: Cases | None,
+        *,
+        is_truth: bool,
     ) -> Reading:
         """How to read a variable of a later archive as this one, or why it does not fit."""
-        variable = archive.data[name]
+        variable = parsed.data[name]
         regridding = None if is_truth else self.regridding
-        goal = self.frame if regridding is None else regridding.source
-        frame = grid_of(archive, variable, {*leading, "expver"})
+        goal = self.grid if regridding is None else regridding.source
+        grid = grid_of(parsed, variable, {*leading, "expver"})
         try:
-            alignment = align(frame, goal)
+            alignment = align(grid, goal)
         except MismatchError as mismatch:
             fix = (
                 "Put it on that grid, or calibrate again from an archive on its own, with regrid=."
             )
-            raise explain(mismatch, archive, name, frame, goal, "calibration", fix) from None
+            raise explain(mismatch, parsed, name, grid, goal, "calibration", fix) from None
         if alignment.guessed and not (is_truth or self.same_order):
             raise ValueError(
-                f"The prediction's {name!r} has no coordinates for its field {frame}, so its "
+                f"The prediction's {name!r} has no coordinates for its field {grid}, so its "
                 f"cells cannot be put in order. Give it those of the archive, {goal}."
             )
         reading = Reading(
             name,
             variable,
             alignment,
-            math.prod(self.frame.shape),
-            self.conversion(archive.units(name), is_truth=is_truth),
-            versions=_versions(archive) if "expver" in variable.dims else (),
+            math.prod(self.grid.shape),
+            self.conversion(parsed.units(name), is_truth=is_truth),
+            versions=_versions(parsed) if "expver" in variable.dims else (),
         )
         if regridding is None:
             return reading
-        reorder = tuple(axis.order for axis in self.frame.surface if regridding.stored_order)
+        reorder = tuple(axis.order for axis in self.grid.surface if regridding.stored_order)
         return replace(reading, regridder=regridding.regridder, reorder=reorder)
 
+    def notes(self) -> list[str]:
+        """What is done to the prediction, for people to read."""
+        notes = []
+        factor, offset = self.conversion(self.prediction_units, is_truth=False)
+        if steps := [f"× {factor:.8g}"] * (factor != 1) + [f"{offset:+.8g}"] * (offset != 0):
+            how = " ".join(steps)
+            notes.append(f"{self.name}: {self.prediction_units} converted to {self.units} ({how})")
+        if self.regridding is not None:
+            notes.append(f"regridded: {self.regridding.regridder.description}")
+        elif not self.same_order:
+            notes.append("the prediction's cells reordered to match the truth's")
+        if any(axis.length < axis.size for axis in self.grid.axes):
+            notes.append("a repeated longitude counted once")
+        return notes
 
-def _versions(archive: ParsedInput) -> tuple[int, ...]:
+
+def with_units(
+    target: Target, predicted: xr.Variable, mine: Cases, observed: xr.Variable, theirs: Cases
+) -> Target:
+    """The target with what both sides' attributes and cases say of their values."""
+    rules = mine.rules
+
+    def seconds(variable: xr.Variable, text: str | None, span: float) -> float:
+        if rules.time is None or rules.lead_unit or rules.period in ("month", "year"):
+            return 0.0
+        length = span or (DAY if rules.period == "day" and rules.step == DAY else 0.0)
+        return units.accumulation(variable, text or "1", length, span > 0)
+
+    per_day = [v.attrs.get("GRIB_stepType") == "avgad" for v in (predicted, observed)]
+    if per_day[0] != per_day[1] and {target.units, target.prediction_units} == {"m", "mm"}:
+        warn(
+            f"One side of {target.name!r} is an ERA5 monthly mean, whose 'm' means metres per day, "
+            "and the other is in 'mm'. If that is a monthly total, divide it by the days in each "
+            "month; then label them 'm/day' and 'mm/day'."
+        )
+    return replace(
+        target,
+        prediction_seconds=seconds(predicted, target.prediction_units, rules.prediction.span),
+        seconds=seconds(observed, target.units, rules.truth.span),
+        difference=units.is_difference(target.prediction_name, predicted)
+        or units.is_difference(target.name, observed),
+    )
+
+
+def _versions(parsed: ParsedInput) -> tuple[int, ...]:
     """Final ERA5 (expver 1) is preferred to the preliminary ERA5T (5)."""
-    labels = archive.variables.get("expver")
-    values = np.arange(archive.sizes["expver"]) if labels is None else labels.values
+    labels = parsed.variables.get("expver")
+    values = np.arange(parsed.sizes["expver"]) if labels is None else labels.values
     return tuple(np.argsort(values, kind="stable").tolist())
 
 
 def explain(
     mismatch: MismatchError,
-    archive: ParsedInput,
+    parsed: ParsedInput,
     name: str,
-    frame: FieldGrid,
+    grid: FieldGrid,
     goal: FieldGrid,
     other: str,
     grid_fix: str,
 ) -> ValueError:
     """Turn a mismatch between an archive and the `other` side into advice."""
-    axis, side = mismatch.axis, archive.side
-    shown = f"The {side}'s {name!r} is on {frame}, but the {other}'s is on {goal}."
-    if axis is None or axis in (frame if mismatch.extra else goal).surface:
+    axis, side = mismatch.axis, parsed.side
+    shown = f"The {side}'s {name!r} is on {grid}, but the {other}'s is on {goal}."
+    if axis is None or axis in (grid if mismatch.extra else goal).surface:
         return ValueError(f"The grids differ. {shown} {grid_fix}")
     if mismatch.extra:
         kind = "an ensemble dimension" if axis.role == "member" else "a dimension"
@@ -152,20 +204,20 @@ def _pressure(coords: Mapping[str, xr.Variable]) -> float | None:
     """The pressure level in hPa, if there is just one."""
     for name, coord in coords.items():
         if coord.size == 1 and coord.dtype.kind in "fiu":
-            given = coord.attrs.get("units", tables.PRESSURE_UNITS_BY_NAME.get(name.lower()))
-            if str(given) in tables.HECTOPASCALS:
-                return float(coord.values.item()) * tables.HECTOPASCALS[str(given)]
+            usual = "hPa" if name.lower() in ("isobaricinhpa", "pressure_level") else ""
+            given = str(coord.attrs.get("units", usual))
+            if given and (scale := units.scale_between(given, "hPa")):
+                return float(coord.values.item()) * scale
     return None
 
 
-def check_level(archive: ParsedInput, template: Mapping[str, xr.Variable]) -> None:
+def check_level(parsed: ParsedInput, template: Mapping[str, xr.Variable]) -> None:
     """A single level is no axis of the field, so nothing else would notice a different one."""
-    have, want = _pressure(archive.coords), _pressure(template)
+    have, want = _pressure(parsed.coords), _pressure(template)
     if have is not None and want is not None and not math.isclose(have, want, rel_tol=0.02):
-        warnings.warn(
-            f"The {archive.side} is at {have:g} hPa, but the truth's template is at {want:g} hPa. "
-            "Select the same level, or drop the coordinate if this is meant.",
-            stacklevel=2,
+        warn(
+            f"The {parsed.side} is at {have:g} hPa, but the truth's template is at {want:g} hPa. "
+            "Select the same level, or drop the coordinate if this is meant."
         )
 
 
@@ -178,23 +230,23 @@ def check_regrid(regrid: object) -> None:
         )
 
 
-def _horizontal_grid(archive: ParsedInput, frame: FieldGrid) -> HorizontalGrid:
-    if frame.geography is None:
+def _horizontal_grid(parsed: ParsedInput, grid: FieldGrid) -> HorizontalGrid:
+    if grid.geography is None:
         raise ValueError(
-            f"regrid= needs latitudes and longitudes, but the {archive.side} is on {frame}. Add "
+            f"regrid= needs latitudes and longitudes, but the {parsed.side} is on {grid}. Add "
             "them as coordinates called lat and lon."
         )
     bounds = []
-    for axis in frame.surface if frame.rectilinear else ():
-        edges = archive.bounds(str(axis.label)) if axis.label in archive.coords else None
+    for axis in grid.surface if grid.rectilinear else ():
+        edges = parsed.bounds(str(axis.label)) if axis.label in parsed.coords else None
         bounds.append(None if edges is None else edges[axis.positions].astype(np.float64))
-    return HorizontalGrid(tuple(axis.dim for axis in frame.surface), *frame.geography, *bounds)
+    return HorizontalGrid(tuple(axis.dim for axis in grid.surface), *grid.geography, *bounds)
 
 
 def fit_grid(
     prediction: ParsedInput,
     name: str,
-    frame: FieldGrid,
+    grid: FieldGrid,
     truth: ParsedInput,
     goal: FieldGrid,
     regrid: Any,
@@ -205,20 +257,20 @@ def fit_grid(
     fix = "Pass regrid='bilinear', 'conservative' or 'nearest' to put it on the truth's grid."
     if regrid is None or method:
         try:
-            return None, _in_order(align(frame, goal), goal)
+            return None, _in_order(align(grid, goal), goal)
         except MismatchError as mismatch:
             if regrid is None:
-                raise explain(mismatch, prediction, name, frame, goal, "truth", fix) from None
+                raise explain(mismatch, prediction, name, grid, goal, "truth", fix) from None
 
-    own, other = (frame, goal) if method else (frame.as_stored(), goal.as_stored())
+    own, other = (grid, goal) if method else (grid.as_stored(), goal.as_stored())
     upper = goal.axes[: len(goal.axes) - goal.horizontal]
     labels = {str(axis.label): goal.coords[str(axis.label)] for axis in upper if axis.label}
     source = replace(own, axes=upper + own.surface, coords={**own.coords, **labels})
     grids = _horizontal_grid(prediction, own), _horizontal_grid(truth, other)
     try:
-        found = align(frame, source)
+        found = align(grid, source)
     except MismatchError as mismatch:
-        raise explain(mismatch, prediction, name, frame, goal, "truth", fix) from None
+        raise explain(mismatch, prediction, name, grid, goal, "truth", fix) from None
     key = tuple((grid.dims, f.places) for grid, f in zip(grids, (own, other), strict=True))
     if key not in built:
         built[key] = build_regridder(regrid, *grids)
@@ -232,13 +284,13 @@ def _in_order(alignment: Alignment, goal: FieldGrid) -> bool:
     )
 
 
-def member_attrs(archive: ParsedInput, name: str) -> dict[str, Any]:
+def member_attrs(parsed: ParsedInput, name: str) -> dict[str, Any]:
     """The attributes that members take from the truth."""
-    variable = archive.data[name]
+    variable = parsed.data[name]
     attrs = {
         str(key): value
         for key, value in variable.attrs.items()
         if key not in tables.STORAGE_ATTRS and not str(key).startswith(("cpd_", "xcpd_"))
     }
     mapping = attrs.pop("grid_mapping", variable.encoding.get("grid_mapping"))
-    return {**attrs, "grid_mapping": mapping} if mapping in archive.variables else attrs
+    return {**attrs, "grid_mapping": mapping} if mapping in parsed.variables else attrs

@@ -8,7 +8,7 @@ from typing import Any
 
 import xarray as xr
 
-from xcpd._labels import tables
+from xcpd._labels.fields.unit_spellings import SPELLINGS
 
 #: A value becomes ``value * factor + offset``.
 Conversion = tuple[float, float]
@@ -28,7 +28,7 @@ def _registry() -> Any:
 def _parse(text: str) -> Any:
     """A UDUNITS string as a pint quantity of one such unit, or None."""
     registry = _registry()
-    spelt = tables.UNIT_SPELLINGS.get(text.lower())
+    spelt = SPELLINGS.get(text.lower())
     if spelt in ("degC", "degF"):
         return registry.Quantity(1.0, spelt)
     if spelt is None:
