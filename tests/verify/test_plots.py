@@ -127,7 +127,12 @@ def test_every_kind_of_field_can_be_drawn(form, recwarn):
         ({"along": "lat", "lat": 10}, "not selected"),
     ],
 )
-def test_bad_selections_are_refused(options, message, pyplot):
+def test_bad_selections_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         EnsemblePlots(gridded()[0]).band(**options)
+
+
+def test_a_plot_that_fails_while_drawing_leaves_no_figure(pyplot):
+    with pytest.raises(ValueError, match="at least 2 members"):
+        EnsemblePlots(gridded(1)[0]).spread()
     assert not pyplot.get_fignums()

@@ -49,7 +49,9 @@ def test_members_in_several_blocks_and_cases_in_several_tasks(monkeypatch):
     ensemble, truth = gridded()
     expected = verify(ensemble, truth)
     monkeypatch.setattr("xcpd._labels.fields.indexing.BLOCK_BYTES", 5000)
-    xr.testing.assert_allclose(verify(ensemble.chunk(), truth.chunk()).compute(), expected)
+    lazy = verify(ensemble.chunk(), truth.chunk())
+    assert len(lazy.crps.chunks[0]) > 1
+    xr.testing.assert_allclose(lazy.compute(), expected)
 
 
 def test_ties_depend_on_the_seed_and_label_only():
@@ -92,7 +94,7 @@ def test_a_fixed_mask_is_left_out_quietly(recwarn):
     assert not recwarn.list
 
 
-@pytest.mark.parametrize("gap", [np.nan, np.inf, 1e20, 9.96921e36])
+@pytest.mark.parametrize("gap", [np.nan, np.inf, 1e20, -1e30, 9.96921e36])
 def test_gaps_in_the_truth_are_left_out_and_reported(gap):
     ensemble, truth = gridded()
     holed = truth.copy()

@@ -1,5 +1,6 @@
-"""The public names, which `xcpd` loads on first use."""
+"""Where each name in `xcpd.__all__` comes from. `xcpd` loads this on first use."""
 
+# ruff: noqa: F401
 import xcpd.scores as scores
 from xcpd._labels.files.hurdat2 import read_hurdat2
 from xcpd._labels.grid.local_km import from_local_km, to_local_km
@@ -13,25 +14,3 @@ from xcpd._workflow.localizer import Localizer
 from xcpd._workflow.sample import sample
 from xcpd._workflow.tune import tune
 from xcpd._workflow.verify import verify
-
-__all__ = [
-    "Calibration",
-    "Localizer",
-    "Repulsion",
-    "bands",
-    "calibrate",
-    "contains",
-    "from_local_km",
-    "open_calibration",
-    "open_ensemble",
-    "pvalue",
-    "read_hurdat2",
-    "sample",
-    "score",
-    "scores",
-    "threshold",
-    "to_local_km",
-    "to_zarr",
-    "tune",
-    "verify",
-]

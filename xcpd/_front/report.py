@@ -7,10 +7,9 @@ import io
 import os
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
 from html import escape
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -19,7 +18,6 @@ from xcpd._front.plot import canvas, drawing
 from xcpd._front.plot.view import View
 from xcpd._labels.cases.cases import LEAD
 from xcpd._progress import progress_bar
-from xcpd._stores.replace import StoreExistsError
 from xcpd._version import __version__
 from xcpd._workflow.verify import pair_ensemble, verify_pairs
 
@@ -66,59 +64,43 @@ def write_report(
     """Verify an ensemble, write tables and figures to `path`, and return the computed scores."""
     canvas.blank_figure()  # A missing matplotlib should fail before the long work.
     layout, pairs = pair_ensemble(ensemble, truth, weights=weights)
-    with _replacing(Path(path).expanduser(), overwrite) as file:
-        with progress_bar("Verifying"):
-            scores = verify_pairs(layout, pairs).compute()
-        views = [View(layout, pairs, True, index) for index in range(len(layout.blocks))]
-        facts = {
-            "Members": scores.attrs["members"],
-            "Cases": scores.attrs["pairing"],
-            "Weights": "given" if isinstance(weights, xr.DataArray) else weights or "equal",
-        }
-        title = escape("Verification of " + ", ".join(view.name for view in views))
-        parts = [
-            '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
-            '<meta name="viewport" content="width=device-width, initial-scale=1">',
-            '<meta http-equiv="Content-Security-Policy" '
-            "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">",
-            f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>",
-            _table(facts.items()),
-            *(part for view in views for part in _section(view, scores)),
-            _attributes("the ensemble", ensemble.attrs),
-            _attributes("the truth", truth.attrs),
-            f"<footer>Written by xcpd {__version__}.</footer></body></html>\n",
-        ]
-        file.write("\n".join(parts))
+    with progress_bar("Verifying"):
+        scores = verify_pairs(layout, pairs).compute()
+    views = [View(layout, pairs, True, index) for index in range(len(layout.blocks))]
+    facts = {
+        "Members": scores.attrs["members"],
+        "Cases": scores.attrs["pairing"],
+        "Weights": "given" if isinstance(weights, xr.DataArray) else weights or "equal",
+    }
+    title = escape("Verification of " + ", ".join(view.name for view in views))
+    parts = [
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        '<meta http-equiv="Content-Security-Policy" '
+        "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">",
+        f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>",
+        _table(facts.items()),
+        *(part for view in views for part in _section(view, scores)),
+        _attributes("the ensemble", ensemble.attrs),
+        _attributes("the truth", truth.attrs),
+        f"<footer>Written by xcpd {__version__}.</footer></body></html>\n",
+    ]
+    _save("\n".join(parts), Path(path).expanduser(), overwrite)
     return scores
 
 
-@contextmanager
-def _replacing(path: Path, overwrite: bool) -> Iterator[TextIO]:
-    """A file that appears at `path` only when it is complete."""
-
-    def check() -> None:
-        if path.is_dir():
-            raise IsADirectoryError(f"{path} is a folder. Name a file, such as report.html.")
-        if os.path.lexists(path) and not overwrite:
-            raise StoreExistsError(
-                f"{path} exists. Choose another name, or replace it with overwrite=True "
-                "(--overwrite on the command line)."
-            )
-
-    check()
+def _save(text: str, path: Path, overwrite: bool) -> None:
+    """The file appears only when complete. The command line has checked the place beforehand."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".xcpd-{uuid.uuid4().hex}.html")
     try:
-        try:
-            draft.touch(exist_ok=False)
-        except OSError as error:
-            raise OSError(error.errno, error.strerror, str(path)) from None
-        with draft.open("w", encoding="utf-8", errors="replace") as file:
-            yield file
+        with draft.open("x", encoding="utf-8", errors="replace") as file:
+            file.write(text)
             file.flush()
             os.fsync(file.fileno())
         # Another program may have taken the name during the work.
-        check()
+        if os.path.lexists(path) and not overwrite:
+            raise FileExistsError(f"{path} exists. Choose another name, or pass overwrite=True.")
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
@@ -143,11 +125,6 @@ def _number(value: Any) -> str:
     return "–" if np.isnan(value) else f"{float(value):.4g}"
 
 
-def _mean(values: xr.DataArray) -> float:
-    found = values.values[~np.isnan(values.values)]
-    return float(found.mean()) if found.size else np.nan
-
-
 def _section(view: View, scores: xr.Dataset) -> Iterator[str]:
     scores = scores.isel(variable=view.index, missing_dims="ignore")
     cases, paired = view.pairs.cases, view.pairs.rows
@@ -168,7 +145,7 @@ def _section(view: View, scores: xr.Dataset) -> Iterator[str]:
     if (dim := cases.axes.get(LEAD)) and cases.sizes[dim] > 1:
         names = ("energy_score", "crps", "rmse", "spread")
         rows = (
-            [canvas.short(lead), *(_number(_mean(scores[name].isel({dim: k}))) for name in names)]
+            [canvas.short(lead), *(_number(scores[name].isel({dim: k}).mean()) for name in names)]
             for k, lead in enumerate(scores[dim].values)
         )
         yield _table(rows, (dim, *names), "scores")
@@ -180,9 +157,9 @@ def _section(view: View, scores: xr.Dataset) -> Iterator[str]:
 
 def _summary(scores: xr.Dataset) -> Iterator[list[Any]]:
     for name, reading in _READING.items():
-        yield [name, _number(_mean(scores[name])), int(scores[name].count()), reading]
+        yield [name, _number(scores[name].mean()), int(scores[name].count()), reading]
     count = int(scores["spread"].count())
-    variance, error = (_mean(scores[name] ** 2) for name in ("spread", "rmse"))
+    variance, error = (float((scores[name] ** 2).mean()) for name in ("spread", "rmse"))
     ratio = np.sqrt((1 + 1 / scores.attrs["members"]) * variance / error) if error else np.nan
     yield [
         "spread / error",
@@ -191,7 +168,7 @@ def _summary(scores: xr.Dataset) -> Iterator[list[Any]]:
         "Over all cases. 1 is right; less is too narrow.",
     ]
     if levels := [level for level in scores["nominal"].values if level <= 0.9]:
-        covered = _mean(scores["coverage"].sel(nominal=levels[-1]))
+        covered = scores["coverage"].sel(nominal=levels[-1]).mean()
         reading = f"Area inside the members' central {levels[-1]:.0%} interval."
         yield ["coverage", _number(covered), count, reading]
 

@@ -12,7 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-Rows = Sequence[np.ndarray] | np.ndarray
+from xcpd._numerics.missing import usable
+
+Members = Sequence[np.ndarray] | np.ndarray
 
 #: Values (members × cells) in a tile: 2 MB of float64, which stays in cache.
 _TILE_VALUES = 1 << 18
@@ -20,12 +22,8 @@ _NOMINAL = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
 
 
 def has_value(values: np.ndarray) -> np.ndarray:
-    """False at NaN, at infinities and at the undecoded fill values 1e20 and 9.97e36."""
-    size = np.abs(values)
-    present = size < np.float32(9.9999e19)
-    if not present.all():
-        present |= (size > np.float32(1.0001e20)) & (size < np.float32(1e35))
-    return present
+    found = usable(values)
+    return np.ones(values.shape, dtype=bool) if found is None else found
 
 
 @dataclass(frozen=True)
@@ -40,14 +38,9 @@ class Support:
     ragged: bool
 
     @classmethod
-    def find(cls, members: Rows, truth: np.ndarray, weights: np.ndarray) -> Support:
-        some = np.zeros(truth.shape, dtype=bool)
-        every = np.ones(truth.shape, dtype=bool)
-        for member in members:
-            present = has_value(member)
-            some |= present
-            every &= present
-        offered = np.where(some, weights, 0.0)
+    def find(cls, members: Members, truth: np.ndarray, weights: np.ndarray) -> Support:
+        present = sum(has_value(member) for member in members)
+        offered, every = np.where(present, weights, 0.0), np.equal(present, len(members))
         known = has_value(truth) & every
         shares = np.where(known, offered, 0.0)
         total, used = offered.sum(), shares.sum()
@@ -63,7 +56,7 @@ class Support:
 
 
 def ensemble_scores(
-    members: Rows, truth: np.ndarray, weights: np.ndarray, rng: np.random.Generator
+    members: Members, truth: np.ndarray, weights: np.ndarray, rng: np.random.Generator
 ) -> tuple[dict[str, float], np.ndarray]:
     """The scores that need no grid, and the rank histogram. `weights` sum to 1."""
     count = len(members)

@@ -11,7 +11,7 @@ import math
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from xcpd._numerics.metrics import Rows
+from xcpd._numerics.metrics import Members
 
 _PATCH_SIDE = 5
 #: The kernel sums are quadratic in these.
@@ -22,7 +22,7 @@ _FLAT = 1e-3
 
 
 def texture_scores(
-    members: Rows, truth: np.ndarray, weights: np.ndarray, shape: tuple[int, ...]
+    members: Members, truth: np.ndarray, weights: np.ndarray, shape: tuple[int, ...]
 ) -> dict[str, float]:
     """`lsd` and `patch_mmd` of flat fields, averaged by weight over the 2-D layers of `shape`."""
     layers = (-1, *shape[-2:])
@@ -73,7 +73,7 @@ class Periodogram:
         return float((half @ self.repeats).sum() / self._weights.size)
 
 
-def log_spectral_distance(members: Rows, truth: np.ndarray, weights: np.ndarray) -> float:
+def log_spectral_distance(members: Members, truth: np.ndarray, weights: np.ndarray) -> float:
     """Mean squared difference of log(1 + power/β), where β is the truth's mean power."""
     periodogram = Periodogram(weights)
     power = periodogram(truth)
@@ -91,7 +91,7 @@ def log_spectral_distance(members: Rows, truth: np.ndarray, weights: np.ndarray)
     return total / len(members)
 
 
-def radial_spectra(fields: Rows, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def radial_spectra(fields: Members, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Wavenumbers in cycles per cell, and each 1-D or 2-D field's mean power in rings of them."""
     periodogram = Periodogram(weights)
     axes = [np.fft.fftfreq(size) for size in weights.shape[:-1]]
@@ -106,8 +106,12 @@ def radial_spectra(fields: Rows, weights: np.ndarray) -> tuple[np.ndarray, np.nd
     return np.arange(1, side // 2 + 1) / side, np.array(power) / sizes
 
 
-def patch_mmd(members: Rows, truth: np.ndarray, weights: np.ndarray) -> float:
-    """Unbiased squared MMD between the truth's standardised patches and the members' pooled."""
+def patch_mmd(members: Members, truth: np.ndarray, weights: np.ndarray) -> float:
+    """Squared MMD between the truth's standardised patches and the members' pooled.
+
+    Every pair counts, a patch with itself too. That makes it a squared distance between the two
+    sets: never negative, and 0 if the members equal the truth.
+    """
     side = min(_PATCH_SIDE, max(2, min(truth.shape) // 2))
     if min(truth.shape) < side:
         return math.nan
@@ -131,8 +135,9 @@ def patch_mmd(members: Rows, truth: np.ndarray, weights: np.ndarray) -> float:
         pooled[supplier == index] = cut(member, place[supplier == index])
 
     floor = _FLAT * math.sqrt(np.average(target.var(axis=1), weights=area))
-    first, second = (_standardise(target, floor), area), (_standardise(pooled, floor), area[place])
-    return _mean_kernel(first) + _mean_kernel(second) - 2 * _mean_kernel(first, second)
+    first, second = _standardise(target, floor), _standardise(pooled, floor)
+    signed = np.concatenate([area, -area[place] / turns]) / area.sum()
+    return _kernel_norm(np.concatenate([first, second]), signed)
 
 
 def _corners(valid: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:
@@ -156,22 +161,13 @@ def _standardise(patches: np.ndarray, floor: float) -> np.ndarray:
     return np.divide(patches, scale, out=np.zeros_like(patches), where=scale > 0)
 
 
-def _mean_kernel(
-    first: tuple[np.ndarray, np.ndarray], second: tuple[np.ndarray, np.ndarray] | None = None
-) -> float:
-    """Weighted mean RBF kernel over bandwidths 1, 1/2 and 1/4; within one set, off its diagonal."""
-    (a, weight_a), (b, weight_b) = first, second or first
-    kernel = a @ b.T
-    kernel -= np.square(a).sum(axis=1)[:, None] / 2
-    kernel -= np.square(b).sum(axis=1) / 2
-    np.exp(kernel, out=kernel)
-    pairs = weight_a.sum() * weight_b.sum()
-    if second is None:
-        np.fill_diagonal(kernel, 0.0)
-        pairs -= weight_a @ weight_a
-    total = weight_a @ kernel @ weight_b
+def _kernel_norm(points: np.ndarray, weights: np.ndarray) -> float:
+    """wᵀKw for the mean of the Gaussian kernels of bandwidths 1, 1/2 and 1/4."""
+    kernel, halves = points @ points.T, np.square(points).sum(axis=1) / 2
+    kernel -= halves[:, None] + halves
+    total = weights @ np.exp(kernel, out=kernel) @ weights
     for _ in range(2):
         # Halving the bandwidth raises the kernel to the fourth power.
         np.square(np.square(kernel, out=kernel), out=kernel)
-        total += weight_a @ kernel @ weight_b
-    return float(total / (3 * pairs))
+        total += weights @ kernel @ weights
+    return max(float(total) / 3, 0.0)

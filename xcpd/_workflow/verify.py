@@ -5,7 +5,6 @@ from __future__ import annotations
 import zlib
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -165,6 +164,10 @@ class _Verifier:
                 self._fill(out, block, rows, truth[block.cells], weights[block.cells], key)
         return values
 
+    def of_blocks(self, parts: list[Any], *others: list[Any]) -> np.ndarray:
+        # dask nests one list per summed-over axis; only the members' axis has several blocks.
+        return self([part[0] for part in parts], *(blocks[0] for blocks in others))
+
     def _fill(
         self,
         out: np.ndarray,
@@ -201,13 +204,6 @@ def _warn_of_gaps(support: metrics.Support, name: str) -> None:
         )
 
 
-def _run_task(
-    verifier: _Verifier, parts: Any, truths: Any, keys: Any, weights: list[np.ndarray]
-) -> np.ndarray:
-    # dask nests one list per summed-over axis; only the members' axis has several blocks.
-    return verifier([part[0] for part in parts], truths[0], keys[0], weights[0])
-
-
 def _lazily(verifier: _Verifier, pairs: Pairs, keys: np.ndarray, weights: np.ndarray) -> Any:
     import dask.array as da
 
@@ -219,7 +215,7 @@ def _lazily(verifier: _Verifier, pairs: Pairs, keys: np.ndarray, weights: np.nda
         min(most, chunk - start) for chunk in members.chunks[0] for start in range(0, chunk, most)
     )
     return da.blockwise(
-        partial(_run_task, verifier),
+        verifier.of_blocks,
         "nvm",
         *(members.rechunk({0: cases, 2: -1}), "nsp"),
         *(pairs.truth.rechunk((cases, -1)), "np"),

@@ -13,7 +13,7 @@ from xcpd._front.plot import canvas
 from xcpd._front.plot.canvas import ACCENT, GUIDE, MEMBERS, TRUTH, literal
 from xcpd._front.plot.maps import Map
 from xcpd._front.plot.view import Slice, View
-from xcpd._numerics.metrics import Support
+from xcpd._numerics.metrics import Support, nominal_levels
 from xcpd._numerics.metrics_texture import radial_spectra
 
 if TYPE_CHECKING:
@@ -156,9 +156,8 @@ def band(
     x = canvas.label_axis(axes, along, labels)
     # The k-th of K members stands at k/(K+1), as in `verify`'s coverage.
     quantiles = np.quantile(values.members, [0.05, 0.25, 0.5, 0.75, 0.95], 0, method="weibull")
-    count = len(values.members)
     for k, (level, alpha) in enumerate(((0.9, 0.2), (0.5, 0.35))):
-        reached = level * (count + 1) <= count - 1 + 1e-9
+        reached = level in nominal_levels(len(values.members))
         if reached or k == 0:
             label = f"central {level:.0%}" if reached else "members' range"
             low, high = quantiles[k], quantiles[-1 - k]
@@ -177,10 +176,8 @@ def band(
 
 def _over_cases(values: xr.DataArray, keep: str) -> tuple[np.ndarray, str]:
     """The mean over the cases that could be verified, and how many they were."""
-    table = values.transpose(..., keep).values.reshape(-1, values.sizes[keep])
-    table = table[~np.isnan(table).any(axis=1)]
-    mean = table.mean(axis=0) if len(table) else np.full(values.sizes[keep], np.nan)
-    return mean, f"{len(table)} case{'s' * (len(table) != 1)}"
+    count = int(values.isel({keep: 0}).count())
+    return values.mean(set(values.dims) - {keep}).values, f"{count} case{'s' * (count != 1)}"
 
 
 def coverage(figure: Figure, scores: xr.Dataset, name: str) -> None:
