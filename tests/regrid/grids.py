@@ -39,3 +39,14 @@ def as_dataset(grid, values):
         "lon": ("lon", grid.lon, {"units": "degrees_east"}),
     }
     return xr.Dataset({"v": (("lat", "lon"), values)}, coords)
+
+
+def field(grid, n=24):
+    """Daily noise on a grid, labelled as a user's would be."""
+    on = (grid.dims[:1], grid.dims[1:]) if grid.kind == "rectilinear" else (grid.dims, grid.dims)
+    coords = {
+        "time": xr.date_range("2000-01-01", periods=n),
+        "lat": (on[0], grid.lat, {"units": "degrees_north"}),
+        "lon": (on[1], grid.lon, {"units": "degrees_east"}),
+    }
+    return xr.DataArray(noise(grid, n), coords, ("time", *grid.dims), name="tas")

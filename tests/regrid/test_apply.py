@@ -1,12 +1,13 @@
 """Applying and saving weights."""
 
-import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
+from dask.base import tokenize
 
 from tests.helpers import no_compute
-from tests.regrid.grids import box, globe, noise, regrid
+from tests.regrid.grids import box, field, globe, noise, regrid
+from xcpd._labels import Layout
 from xcpd._labels.grid.regrid import METHODS, Regridder, build_regridder
 
 LINE, FINE = box([0, 1], [0, 4, 8]), box([0], np.arange(9))
@@ -31,34 +32,33 @@ def test_precision_is_kept(given, result):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("chunks", [-1, (2, 1, 4, 7)])
+@pytest.mark.parametrize("chunks", [-1, {"time": 2, "lat": 4, "lon": 7}])
 def test_lazy_equals_eager(method, chunks):
-    source = globe(20)
-    values = noise(source, 5, 2).astype("f4")
-    values[3, 1, 2:4] = np.nan
-    values.flags.writeable = False
-    regridder = build_regridder(method, source, globe(15))
+    prediction = field(globe(20), 5).astype("f4")
+    prediction[3, 2:4] = np.nan
+    prediction.values.flags.writeable = False
+    layout = Layout.learn(prediction, field(globe(15), 5), regrid=method)
     with no_compute():
-        lazy = regridder.apply(da.from_array(values, chunks))
+        lazy = layout.prediction(prediction.chunk(chunks))[0]
     assert lazy.dtype == "f4"
-    np.testing.assert_array_equal(lazy.compute(), regridder.apply(values))
+    np.testing.assert_array_equal(lazy.compute(), layout.prediction(prediction)[0])
 
 
 def test_blocks_are_sized_for_the_finer_grid():
-    source = globe(30)
-    lazy = regrid("nearest", source, globe(1), da.zeros((400, 3, *source.shape), chunks=-1))
-    assert 16 * 2**20 < np.prod(lazy.chunksize) * 8 <= 32 * 2**20
+    prediction = field(globe(30), 400).chunk()
+    layout = Layout.learn(prediction, field(globe(1), 3), regrid="nearest")
+    assert 16 * 2**20 < np.prod(layout.prediction(prediction)[0].chunksize) * 8 <= 32 * 2**20
 
 
 def test_a_saved_regridder_is_the_same_one(tmp_path):
     regridder = build_regridder("bilinear", LINE, box([0, 5], [1, 2]))
     regridder.dump().to_zarr(tmp_path / "w", consolidated=False)
     loaded = Regridder.load(xr.open_zarr(tmp_path / "w", consolidated=False))
-    values = da.from_array(noise(LINE, 3))
+    values = noise(LINE, 3)
     assert loaded.description == "bilinear, 2×3 to 2×2; 2 of 4 cells lie outside, masked"
-    assert loaded.apply(values).name == regridder.apply(values).name
-    assert regrid("nearest", LINE, box([0, 5], [1, 2]), values).name != loaded.apply(values).name
-    np.testing.assert_array_equal(loaded.apply(values), regridder.apply(values.compute()))
+    assert tokenize(loaded) == tokenize(regridder)
+    assert tokenize(loaded) != tokenize(build_regridder("nearest", LINE, box([0, 5], [1, 2])))
+    np.testing.assert_array_equal(loaded.apply(values), regridder.apply(values))
 
 
 def test_damaged_weights_and_wrong_shapes_are_refused():

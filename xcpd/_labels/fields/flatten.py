@@ -14,30 +14,64 @@ import xarray as xr
 from xcpd._labels.fields import indexing
 from xcpd._labels.fields.indexing import is_lazy, take
 from xcpd._labels.fields.units import IDENTITY, Conversion
-from xcpd._labels.grid.alignment import Alignment
 from xcpd._labels.grid.field_grid import FieldGrid, wrapped
 from xcpd._labels.grid.regrid import Regridder
 from xcpd._numerics.device import namespace
-from xcpd._numerics.missing import LARGEST_VALUE
+from xcpd._numerics.missing import usable
 
-_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
+PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """What is done to a variable's values, in this order. It holds no data, so tasks carry it."""
+
+    #: The attributes that `mask_and_scale=False` left unapplied.
+    packing: dict[str, Any]
+    #: Positions along ``expver`` in order of preference, if that is a dimension.
+    versions: tuple[int, ...]
+    #: Positions to take on each axis of the field.
+    indexers: tuple[np.ndarray | None, ...]
+    conversion: Conversion
+    regridder: Regridder | None
+    #: Positions to take on each of the last axes after regridding.
+    reorder: tuple[np.ndarray | None, ...]
+
+    def __dask_tokenize__(self) -> tuple:
+        from dask.base import tokenize
+
+        return ("xcpd-steps", tokenize(*vars(self).values()))
+
+    def __call__(self, values: Any, dtype: np.dtype) -> Any:
+        xp = namespace(values)
+        values = values.astype(dtype, copy=False)
+        for key in ("_FillValue", "missing_value"):
+            for fill in np.ravel(self.packing.get(key, [])):
+                values = xp.where(values == float(fill), np.nan, values)
+        scale, offset = self.packing.get("scale_factor", 1), self.packing.get("add_offset", 0)
+        values = _converted(values, float(scale), float(offset))
+        if self.versions:
+            merged = values[..., self.versions[0]]
+            for version in self.versions[1:]:
+                merged = xp.where(xp.isnan(merged), values[..., version], merged)
+            values = merged
+        values = _converted(_taken(values, self.indexers), *self.conversion)
+        if self.regridder is not None:
+            values = _taken(self.regridder.apply(values), self.reorder)
+        return values
 
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """How one variable of an archive becomes one block of the flat field."""
+    """How one variable of an input becomes one block of the flat field."""
 
     name: str
     variable: xr.Variable
-    alignment: Alignment
+    #: The variable's dimension for each axis of the field, or None where it has none.
+    dims: tuple[str | None, ...]
     #: The values in the block.
     size: int
-    conversion: Conversion = IDENTITY
-    regridder: Regridder | None = None
-    #: Positions to take on each of the last axes after regridding.
-    reorder: tuple[np.ndarray | None, ...] = ()
-    #: Positions along ``expver`` in order of preference, if that is a dimension.
-    versions: tuple[int, ...] = ()
+    steps: Steps
 
     @property
     def dtype(self) -> np.dtype:
@@ -45,63 +79,32 @@ class Reading:
         return np.result_type(dtype, np.float32) if dtype.kind == "f" else np.dtype(np.float64)
 
 
-@dataclass(frozen=True, eq=False)
-class _Steps:
-    """The part of a reading that a dask task needs: everything but the data."""
+def _taken(values: Any, indexers: tuple[np.ndarray | None, ...]) -> Any:
+    """Positions along each of the last axes."""
+    for axis, index in enumerate(indexers, start=-len(indexers)):
+        values = take(values, index, axis)
+    return values
 
-    indexers: tuple[np.ndarray | None, ...]
-    conversion: Conversion
-    regridder: Regridder | None
-    reorder: tuple[np.ndarray | None, ...]
-    versions: tuple[int, ...]
-    packing: dict[str, Any]
 
-    def __dask_tokenize__(self) -> tuple:
-        from dask.base import tokenize
-
-        return ("xcpd-steps", tokenize(*vars(self).values()))
-
-    def unpack(self, values: Any) -> Any:
-        """Decode what `mask_and_scale=False` left undone."""
-        xp = namespace(values)
-        for key in ("_FillValue", "missing_value"):
-            for fill in np.ravel(self.packing.get(key, [])):
-                values = xp.where(values == float(fill), np.nan, values)
-        if "scale_factor" in self.packing or "add_offset" in self.packing:
-            scale, offset = self.packing.get("scale_factor", 1), self.packing.get("add_offset", 0)
-            values = values * float(scale) + float(offset)
+def _converted(values: Any, factor: float, offset: float) -> Any:
+    """Values in other units. A fill value stays as it is, or it would pass for data."""
+    if (factor, offset) == IDENTITY:
         return values
-
-    def __call__(self, values: Any, leading: int, dtype: np.dtype) -> Any:
-        xp = namespace(values)
-        values = self.unpack(values.astype(dtype, copy=False))
-        if self.versions:
-            merged = values[..., self.versions[0]]
-            for version in self.versions[1:]:
-                merged = xp.where(xp.isnan(merged), values[..., version], merged)
-            values = merged
-        for axis, index in enumerate(self.indexers):
-            values = take(values, index, leading + axis)
-        if self.conversion != IDENTITY:
-            factor, offset = self.conversion
-            fill = xp.abs(values) >= LARGEST_VALUE
-            values = xp.where(fill, values, xp.where(fill, 0, values) * factor + offset)
-        if self.regridder is not None:
-            # Averaged with its neighbours, a fill value would pass for data.
-            values = self.regridder.apply(xp.where(xp.abs(values) >= LARGEST_VALUE, np.inf, values))
-            for axis, index in enumerate(self.reorder):
-                values = take(values, index, axis - len(self.reorder))
-        return values.reshape((*values.shape[:leading], -1))
+    xp, data = namespace(values), usable(values)
+    if data is None:
+        return values * factor + offset
+    return xp.where(data, xp.where(data, values, 0) * factor + offset, values)
 
 
-def _assemble(*blocks: Any, steps: tuple[_Steps, ...], leading: int, precision: np.dtype) -> Any:
-    parts = [step(block, leading, precision) for step, block in zip(steps, blocks, strict=True)]
+def _assemble(*blocks: Any, steps: tuple[Steps, ...], leading: int, precision: np.dtype) -> Any:
+    parts = [step(block, precision) for step, block in zip(steps, blocks, strict=True)]
+    parts = [part.reshape((*part.shape[:leading], -1)) for part in parts]
     return parts[0] if len(parts) == 1 else namespace(parts[0]).concatenate(parts, axis=-1)
 
 
 def _arranged(reading: Reading, variable: xr.Variable, sizes: dict[str, int]) -> Any:
     """The data on (leading, field, expver) axes, with other dimensions of size 1 dropped."""
-    wanted = [*sizes, *reading.alignment.dims, *(["expver"] if reading.versions else [])]
+    wanted = [*sizes, *reading.dims, *(["expver"] if reading.steps.versions else [])]
     order = [variable.dims.index(dim) for dim in wanted if dim in variable.dims]
     rest = [axis for axis in range(variable.ndim) if axis not in order]
     data = variable.data
@@ -134,25 +137,20 @@ def flatten(
     lazy = any(
         reading.variable.chunks is not None
         or (indexing.on_disk(reading.variable) and volume > indexing.BLOCK_BYTES)
-        or (reading.regridder is not None and (lazy or volume > 8 * indexing.BLOCK_BYTES))
+        or (reading.steps.regridder is not None and (lazy or volume > 8 * indexing.BLOCK_BYTES))
         for reading in readings
     )
     chunks = dict(
         zip(chosen, indexing.case_chunks(list(chosen.values()), field_bytes), strict=True)
     )
     selection = {dim: indexing.as_slice(index) or index for dim, index in indexers.items()}
-    blocks, steps = [], []
+    blocks, steps = [], tuple(reading.steps for reading in readings)
     for reading in readings:
-        variable = reading.variable
-        packing = {key: variable.attrs[key] for key in _PACKING if key in variable.attrs}
-        if selection:
-            variable = variable.isel(selection, missing_dims="ignore")
+        variable = reading.variable.isel(selection, missing_dims="ignore")
         variable = indexing.chunked(variable, reading.name, chunks) if lazy else variable
         blocks.append(_arranged(reading, variable, chosen))
-        parts = reading.conversion, reading.regridder, reading.reorder, reading.versions, packing
-        steps.append(_Steps(reading.alignment.indexers, *parts))
     if not lazy:
-        return _assemble(*blocks, steps=tuple(steps), leading=len(sizes), precision=dtype)
+        return _assemble(*blocks, steps=steps, leading=len(sizes), precision=dtype)
     import dask.array as da
 
     leading = tuple(range(len(sizes)))
@@ -169,7 +167,7 @@ def flatten(
         token="xcpd-flatten",
         dtype=dtype,
         meta=da.utils.meta_from_array(blocks[0], ndim=len(sizes) + 1, dtype=dtype),
-        steps=tuple(steps),
+        steps=steps,
         leading=len(sizes),
         precision=dtype,
     )
@@ -193,9 +191,7 @@ def _inverses(grid: FieldGrid) -> tuple[np.ndarray | None, ...]:
 
 def _unfold(flat: Any, start: int, shape: tuple[int, ...], inverses: tuple) -> Any:
     values = flat[..., start : start + math.prod(shape)].reshape(flat.shape[:-1] + (shape or (1,)))
-    for axis, inverse in enumerate(inverses):
-        values = take(values, inverse, flat.ndim - 1 + axis)
-    return values
+    return _taken(values, inverses)
 
 
 def unflatten(flat: Any, start: int, grid: FieldGrid) -> Any:

@@ -27,10 +27,8 @@ def probe_cells(blocks: Sequence[Block]) -> np.ndarray:
         index = list(np.unravel_index(spread, block.shape or (1,)))
         if block.gridded:
             index[-2] = block.shape[-2] - 1 - index[-2]
-        chosen += [
-            block.start + spread,
-            block.start + np.ravel_multi_index(index, block.shape or (1,)),
-        ]
+        mirrored = np.ravel_multi_index(index, block.shape or (1,))
+        chosen += [block.start + spread, block.start + mirrored]
     return np.concatenate(chosen)
 
 

@@ -14,7 +14,7 @@ import xarray as xr
 from xcpd._labels import tables
 from xcpd._labels.cases.cases import Cases
 from xcpd._labels.fields import units
-from xcpd._labels.fields.flatten import Reading
+from xcpd._labels.fields.flatten import PACKING, Reading, Steps
 from xcpd._labels.fields.parsed_input import ParsedInput
 from xcpd._labels.fields.units import Conversion
 from xcpd._labels.grid.alignment import Alignment, MismatchError, align
@@ -22,6 +22,9 @@ from xcpd._labels.grid.field_grid import FieldGrid, grid_of
 from xcpd._labels.grid.regrid import METHODS, HorizontalGrid, Regridder, build_regridder
 from xcpd._labels.time.calendars import DAY
 from xcpd._messages import warn
+
+#: Every input is searched for a level, which should not cost the loading of pint.
+_HECTOPASCALS = {"Pa": 0.01, "hPa": 1, "mb": 1, "mbar": 1, "millibar": 1, "millibars": 1}
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,18 +111,16 @@ class Target:
                 f"The prediction's {name!r} has no coordinates for its field {grid}, so its "
                 f"cells cannot be put in order. Give it those of the archive, {goal}."
             )
-        reading = Reading(
-            name,
-            variable,
-            alignment,
-            math.prod(self.grid.shape),
-            self.conversion(parsed.units(name), is_truth=is_truth),
+        stored_order = regridding is not None and regridding.stored_order
+        steps = Steps(
+            packing={key: variable.attrs[key] for key in PACKING if key in variable.attrs},
             versions=_versions(parsed) if "expver" in variable.dims else (),
+            indexers=alignment.indexers,
+            conversion=self.conversion(parsed.units(name), is_truth=is_truth),
+            regridder=regridding.regridder if regridding else None,
+            reorder=tuple(axis.order for axis in self.grid.surface if stored_order),
         )
-        if regridding is None:
-            return reading
-        reorder = tuple(axis.order for axis in self.grid.surface if regridding.stored_order)
-        return replace(reading, regridder=regridding.regridder, reorder=reorder)
+        return Reading(name, variable, alignment.dims, math.prod(self.grid.shape), steps)
 
     def notes(self) -> list[str]:
         """What is done to the prediction, for people to read."""
@@ -206,8 +207,8 @@ def _pressure(coords: Mapping[str, xr.Variable]) -> float | None:
         if coord.size == 1 and coord.dtype.kind in "fiu":
             usual = "hPa" if name.lower() in ("isobaricinhpa", "pressure_level") else ""
             given = str(coord.attrs.get("units", usual))
-            if given and (scale := units.scale_between(given, "hPa")):
-                return float(coord.values.item()) * scale
+            if given in _HECTOPASCALS:
+                return float(coord.values.item()) * _HECTOPASCALS[given]
     return None
 
 

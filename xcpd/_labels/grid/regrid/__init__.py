@@ -1,4 +1,4 @@
-"""Regridding: every route ends as one sparse matrix, applied lazily."""
+"""Regridding: every route ends as one sparse matrix."""
 
 from xcpd._labels.grid.regrid.build import METHODS, build_regridder
 from xcpd._labels.grid.regrid.grid import HorizontalGrid

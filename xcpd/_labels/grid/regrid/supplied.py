@@ -63,31 +63,31 @@ def read_weights(path: Path, source: HorizontalGrid, target: HorizontalGrid) -> 
         if rows.size and min(rows.min(), columns.min()) < 1:
             raise ValueError(f"{what} count cells from 0; ESMF and SCRIP files count from 1.")
         rows, columns = rows.astype(np.int64) - 1, columns.astype(np.int64) - 1
-        theirs = _file_points(ds, names.source), _file_points(ds, names.target)
+        theirs = _file_places(ds, names.source), _file_places(ds, names.target)
         unnormalised = str(ds.attrs.get("normalization", "")).lower() == "none"
 
     sides = (("prediction", source, columns), ("truth", target, rows))
-    for points, (side, grid, cells) in zip(theirs, sides, strict=True):
+    for places, (side, grid, cells) in zip(theirs, sides, strict=True):
         needed = cells.max(initial=-1) + 1
-        if needed > grid.size or (points is not None and len(points) != grid.size):
-            count = f"at least {needed}" if points is None else len(points)
+        if needed > grid.size or (places is not None and places.size != grid.size):
+            count = f"at least {needed}" if places is None else places.size
             raise ValueError(
                 f"{what} expect {count} cells in the {side}'s grid, which has {grid.size} "
                 f"({grid}). {_REMAKE}"
             )
-        if points is not None:
+        if places is not None:
             complaint = f"{what} were made for another grid than the {side}'s"
-            cells[:] = _match(points, grid, complaint)[cells]
+            cells[:] = _match(places, grid, complaint)[cells]
     if unnormalised:
         totals = np.bincount(rows, np.nan_to_num(weights))[rows]
         weights = weights / np.where(totals > 0, totals, np.nan)
     matrix = sparse_matrix(rows, columns, weights, (target.size, source.size))
-    if any(points is None for points in theirs):
+    if any(places is None for places in theirs):
         check_neighbourly(matrix, source, target, what)
     return matrix
 
 
-def _file_points(ds: xr.Dataset, names: tuple[str, str]) -> np.ndarray | None:
+def _file_places(ds: xr.Dataset, names: tuple[str, str]) -> HorizontalGrid | None:
     if not set(names) <= set(ds.variables):
         return None
     lat, lon = (
@@ -95,24 +95,22 @@ def _file_points(ds: xr.Dataset, names: tuple[str, str]) -> np.ndarray | None:
         * (180 / np.pi if str(ds[name].attrs.get("units", "")).startswith("rad") else 1)
         for name in names
     )
-    return unit_vectors(lat, lon)
+    return HorizontalGrid(("cell",), lat, lon)
 
 
-def _match(theirs: np.ndarray, grid: HorizontalGrid, complaint: str) -> np.ndarray:
+def _match(theirs: HorizontalGrid, grid: HorizontalGrid, complaint: str) -> np.ndarray:
     """Which of the grid's cells each of the file's is, since the data may have been reordered."""
-    if not (np.linalg.norm(theirs - grid.points(), axis=1) > _SAME_PLACE).any():
+    if not (np.linalg.norm(theirs.points() - grid.points(), axis=1) > _SAME_PLACE).any():
         return np.arange(grid.size)
     # The cells of a row at a pole differ only in longitude, which moving them off it preserves.
     lat, lon = grid.centres()
-    their_lat = np.degrees(np.arctan2(theirs[:, 2], np.hypot(theirs[:, 0], theirs[:, 1])))
-    their_lon = np.degrees(np.arctan2(theirs[:, 1], theirs[:, 0]))
     index = PointIndex(unit_vectors(0.99 * lat, lon))
-    distance, cells = index.nearest(unit_vectors(0.99 * their_lat, their_lon))
+    distance, cells = index.nearest(unit_vectors(0.99 * theirs.lat, theirs.lon))
     if (distance > _SAME_PLACE).any():
         worst = distance.argmax()
         raise ValueError(
-            f"{complaint} ({grid}), which has no cell at latitude {their_lat[worst]:g}, "
-            f"longitude {their_lon[worst]:g}. {_REMAKE}"
+            f"{complaint} ({grid}), which has no cell at latitude {theirs.lat[worst]:g}, "
+            f"longitude {theirs.lon[worst]:g}. {_REMAKE}"
         )
     return cells
 
