@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from tests.gpu.strict_cupy import gpu  # noqa: F401
 from tests.numerics.problems import Backend
 
 
@@ -10,8 +11,7 @@ def backend(request):
     if request.param == "numpy":
         return Backend(np.asarray)
     if request.param == "strict":
-        strict = pytest.importorskip("array_api_strict")
-        return Backend(lambda x: strict.asarray(x, device=strict.Device("device1")))
+        return Backend(request.getfixturevalue("gpu").asarray)
     cupy = pytest.importorskip("cupy")
     if not cupy.is_available():
         pytest.skip("no GPU")

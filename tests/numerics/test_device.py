@@ -8,20 +8,15 @@ import numpy as np
 import pytest
 
 import xcpd._numerics
-from tests.numerics.problems import NAMES, make_problem
+from tests.numerics.problems import NAMES, Backend, make_problem
 from xcpd._numerics.device import check_device, device_of, to_device, to_host
 
 #: Calls whose name is chosen at run time, with their positional and keyword arguments.
 INDIRECT = [
     ("asarray", 1, ("dtype",)),
-    ("concatenate", 1, ("axis",)),
-    ("cumsum", 1, ("axis",)),
-    ("arctan2", 2, ()),
     ("fft.rfftn", 1, ("axes",)),
     ("fft.irfftn", 1, ("s", "axes")),
 ]
-#: `portable.py` uses these only for libraries other than NumPy and CuPy.
-STANDARD_ONLY = {"astype", "Device"}
 
 
 def has_gpu():
@@ -62,34 +57,28 @@ def signature_of(function):
 @pytest.mark.slow
 def test_cupy_has_every_function_with_that_signature():
     cupy = pytest.importorskip("cupy")
-    calls = {call for call in array_calls() if call[0] not in STANDARD_ONLY}
+    calls = set(array_calls())
     assert len(calls) > 20
     for name, count, keywords in calls | set(INDIRECT):
         function = cupy
         for part in name.split("."):
             function = getattr(function, part)
         if isinstance(function, cupy.ufunc):
-            assert (count, keywords) == (function.nin, ()), name
+            assert count == function.nin and set(keywords) <= {"out"}, name
         elif function is not np.finfo:
             signature_of(function).bind(*[None] * count, **dict.fromkeys(keywords))
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_transfers_to_the_host_do_not_grow_with_the_members(name, monkeypatch):
-    strict = pytest.importorskip("array_api_strict")
-    from tests.numerics.problems import Backend
-
-    backend = Backend(lambda x: strict.asarray(x, device=strict.Device("device1")))
-    kind, transfers = type(strict.asarray(0)), []
-    original = kind.to_device
-    monkeypatch.setattr(kind, "to_device", lambda *a: transfers.append(1) or original(*a))
+def test_transfers_to_the_host_do_not_grow_with_the_members(name, gpu):
+    backend = Backend(gpu.asarray)
 
     def count(copies):
         p = make_problem(name, uneven=False)
         p.index, p.thresholds = np.tile(p.index, copies), np.tile(p.thresholds, copies)
-        transfers.clear()
+        gpu.reset()
         backend.flow(p)
-        return len(transfers)
+        return gpu.syncs
 
     assert 0 < count(10) <= 1.2 * count(1)
 

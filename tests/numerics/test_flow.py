@@ -42,8 +42,9 @@ def test_members_arrive_on_every_device(name, kind, backend):
     p = make_problem(name, **KINDS[kind])
     members = backend.flow(p)
     assert_arrived(p, members)
-    spread = np.nanstd(p.bank)
-    np.testing.assert_allclose(members.fields, HOST.flow(p).fields, atol=0.02 * spread, rtol=0)
+    if backend.move is not HOST.move:
+        spread = np.nanstd(p.bank)
+        np.testing.assert_allclose(members.fields, HOST.flow(p).fields, atol=0.02 * spread, rtol=0)
 
 
 @pytest.mark.parametrize("name", NAMES)

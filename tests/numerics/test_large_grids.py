@@ -78,3 +78,4 @@ def test_remembered_norms_give_the_same_members(shape):
     squares = np.nan_to_num(p.bank[:8].astype(float)) ** 2 @ p.geometry.weights
     np.testing.assert_allclose(norms[:8], np.sqrt(squares), rtol=1e-6)
     assert np.isnan(norms[8:]).all()
+    assert not np.allclose(HOST.flow(p, norms=2 * norms).fields, expected, equal_nan=True)

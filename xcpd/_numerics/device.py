@@ -8,7 +8,7 @@ import numpy as np
 
 from xcpd._optional import require
 
-#: A NumPy array, a CuPy array, or one that follows the array API standard.
+#: A NumPy array or a CuPy array.
 Array = Any
 
 
@@ -59,14 +59,7 @@ def to_device(array: Array, device: str | None) -> Array:
 
 def to_host(array: Array) -> np.ndarray:
     """`array` as a NumPy array. On a GPU this waits for the work queued before it."""
-    if isinstance(array, np.ndarray):
-        return array
-    if is_cupy(array):
-        return array.get()
-    xp = namespace(array)
-    if xp.__name__ == "array_api_strict":
-        array = array.to_device(xp.Device("CPU_DEVICE"))
-    return np.asarray(array)
+    return array.get() if is_cupy(array) else np.asarray(array)
 
 
 def _cupy() -> Any:

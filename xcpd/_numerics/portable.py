@@ -1,4 +1,4 @@
-"""The few operations that NumPy, CuPy and the array API standard spell differently."""
+"""Operations on rows of fields that work alike on NumPy and CuPy arrays."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from xcpd._numerics.device import Array, is_cupy, namespace, to_host
+from xcpd._numerics.device import Array, namespace, to_host
 
 #: Sums run in the array's precision over this many values, and in float64 from there on.
 #: It is also too short for BLAS to use threads, whose number would change the result.
@@ -16,48 +16,25 @@ _RUN = 1024
 TILE = 2**18
 
 
-def _is_native(array: Array) -> bool:
-    return isinstance(array, np.ndarray) or is_cupy(array)
-
-
-def _placement(like: Array) -> dict[str, Any]:
-    return {} if _is_native(like) else {"device": like.device}
-
-
 def beside(values: Any, like: Array, dtype: Any = None) -> Array:
-    """Host `values` on the device of `like`."""
-    return namespace(like).asarray(values, dtype=dtype, **_placement(like))
+    """`values` on the device of `like`."""
+    return namespace(like).asarray(values, dtype=dtype)
 
 
 def empty(shape: tuple[int, ...], like: Array) -> Array:
-    return namespace(like).empty(shape, dtype=like.dtype, **_placement(like))
+    return namespace(like).empty(shape, dtype=like.dtype)
 
 
 def zeros(shape: tuple[int, ...], like: Array) -> Array:
-    return namespace(like).zeros(shape, dtype=like.dtype, **_placement(like))
+    return namespace(like).zeros(shape, dtype=like.dtype)
 
 
 def cast(array: Array, dtype: Any) -> Array:
-    if array.dtype == dtype:
-        return array
-    return array.astype(dtype) if _is_native(array) else namespace(array).astype(array, dtype)
+    return array.astype(dtype, copy=False)
 
 
 def concat(parts: Sequence[Array], axis: int) -> Array:
-    if len(parts) == 1:
-        return parts[0]
-    xp = namespace(parts[0])
-    return (xp.concatenate if _is_native(parts[0]) else xp.concat)(list(parts), axis=axis)
-
-
-def cumulative_sum(array: Array) -> Array:
-    xp = namespace(array)
-    return (xp.cumsum if _is_native(array) else xp.cumulative_sum)(array, axis=-1)
-
-
-def angle(y: Array, x: Array) -> Array:
-    xp = namespace(x)
-    return (xp.arctan2 if _is_native(x) else xp.atan2)(y, x)
+    return parts[0] if len(parts) == 1 else namespace(parts[0]).concatenate(parts, axis=axis)
 
 
 def column(values: np.ndarray, like: Array) -> Array:
@@ -69,17 +46,12 @@ def take_rows(array: Array, rows: np.ndarray) -> Array:
     """``array[rows]``, as a view if the rows are consecutive."""
     if rows.size == 1 or (rows.size and (np.diff(rows) == 1).all()):
         return array[int(rows[0]) : int(rows[-1]) + 1, ...]
-    return namespace(array).take(array, beside(rows, array), axis=0)
+    return array[beside(rows, array)]
 
 
 def put_rows(array: Array, rows: np.ndarray, values: Array) -> None:
     """``array[rows] = values``, for increasing rows."""
-    if rows.size == array.shape[0]:
-        array[...] = values
-    elif _is_native(array):
-        array[beside(rows, array)] = values
-    else:
-        array[beside(np.isin(np.arange(array.shape[0]), rows), array)] = values
+    array[... if rows.size == array.shape[0] else beside(rows, array)] = values
 
 
 def choose_rows(first: np.ndarray, a: Array, b: Array) -> Array:
@@ -115,11 +87,6 @@ def dot(a: Array, b: Array) -> np.ndarray:
     return to_host(device_dot(a, b))
 
 
-def exp_over(a: Array) -> Array:
-    """exp(a), written over `a` where the library allows it."""
-    return np.exp(a, out=a) if isinstance(a, np.ndarray) else namespace(a).exp(a)
-
-
 def total(a: Array) -> np.ndarray:
     """Row sums as host float64. NumPy sums pairwise, which is accurate in float32 too."""
     xp = namespace(a)
@@ -129,21 +96,13 @@ def total(a: Array) -> np.ndarray:
 
 
 def flat(array: Array) -> Array:
-    shape = (array.shape[0], -1)
-    return array.reshape(shape) if _is_native(array) else namespace(array).reshape(array, shape)
+    return array.reshape(array.shape[0], -1)
 
 
 def ratio(top: Any, bottom: np.ndarray) -> np.ndarray:
     """Host ``top / bottom``, and 0 where `bottom` is 0."""
     zero = bottom == 0
     return np.where(zero, 0.0, top / np.where(zero, 1.0, bottom))
-
-
-def subtract_into(out: Array, a: Array, b: Array) -> None:
-    if isinstance(out, np.ndarray):
-        np.subtract(a, b, out=out)
-    else:
-        out[...] = a - b
 
 
 def combine(terms: Sequence[tuple[Array, np.ndarray | None]], *, in_place: bool = False) -> Array:
@@ -154,15 +113,13 @@ def combine(terms: Sequence[tuple[Array, np.ndarray | None]], *, in_place: bool 
     first = terms[0][0]
     columns = [None if factor is None else column(factor, first) for _, factor in terms]
     out = first if in_place else empty(first.shape, first)
-    on_host = isinstance(out, np.ndarray)
-    step = TILE if on_host else out.shape[1]
+    xp = namespace(out)
+    step = TILE if xp is np else out.shape[1]
     for start in range(0, out.shape[1], step):
         tile = (slice(None), slice(start, min(start + step, out.shape[1])))
         total = out[tile]
-        if columns[0] is not None and on_host:
-            np.multiply(first[tile], columns[0], out=total)
-        elif columns[0] is not None:
-            total[...] = first[tile] * columns[0]
+        if columns[0] is not None:
+            xp.multiply(first[tile], columns[0], out=total)
         for (array, _), factor in zip(terms[1:], columns[1:], strict=True):
             total += array[tile] if factor is None else array[tile] * factor
     return out

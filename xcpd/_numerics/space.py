@@ -10,7 +10,7 @@ import numpy as np
 
 from xcpd._numerics.device import Array, namespace, to_host
 from xcpd._numerics.geometry import Geometry
-from xcpd._numerics.portable import beside, cast, device_dot, run_dots, zeros
+from xcpd._numerics.portable import beside, device_dot, run_dots, zeros
 
 #: Fields up to this size are worked on in float64, whatever their own precision. They have too
 #: few values for rounding errors to average out, and it costs little.
@@ -35,10 +35,6 @@ class Space:
         self.scale = None if scale is None else self.constant(self.per_cell(scale))
         self.kernels: dict[int, Any] = {}
         self._scales = scale
-        if self.xp is np and self.size > _SMALL_FIELD:
-            # glibc returns freed memory to the system, to be faulted in again for the next
-            # temporary, until it has seen one block of about this size freed.
-            np.empty(31 * 2**20, dtype=np.uint8)
 
     @classmethod
     def of(cls, geometry: Geometry, fields: Array, scale: Sequence[float] | None = None) -> Space:
@@ -82,8 +78,9 @@ class Space:
         return self.constant(np.random.default_rng(0).uniform(-0.49, 0.49, self.size))
 
     @cached_property
-    def valid(self) -> Array:
-        return beside(self.geometry.valid[None], self.like)
+    def holes(self) -> Array:
+        """A row to add to fields of either precision: NaN at masked cells, 0 elsewhere."""
+        return beside(np.where(self.geometry.valid, 0.0, np.nan)[None], self.like, np.float32)
 
     @cached_property
     def mean_square(self) -> MeanSquare:
@@ -97,21 +94,17 @@ class Space:
         return MeanSquare(self, self.geometry.weights / self.per_cell(self._scales) ** 2)
 
     @cached_property
-    def _bits(self) -> np.ndarray:
-        return -self.geometry.valid.astype(f"i{self.like.itemsize}")
+    def _bits(self) -> Array:
+        return beside(-self.geometry.valid.astype(f"i{self.like.itemsize}"), self.like)
 
     def clean(self, fields: Array) -> Array:
         """`fields` in the working precision, with 0 at masked cells."""
-        fields = cast(fields, self.dtype)
-        if self.xp is np:
-            # Sums over strided rows would round differently.
-            fields = np.ascontiguousarray(fields)
+        # Sums over strided rows would round differently.
+        fields = self.xp.ascontiguousarray(fields, dtype=self.dtype)
         if not self.masked:
             return fields
-        if self.xp is np:
-            # Several times faster than `where`, and as blind to NaN.
-            return (fields.view(self._bits.dtype) & self._bits).view(self.dtype)
-        return self.xp.where(self.valid, fields, 0.0)
+        # Several times faster than `where`, and as blind to NaN.
+        return (fields.view(self._bits.dtype) & self._bits).view(self.dtype)
 
     def scaled(self, fields: Array) -> Array:
         return fields if self.scale is None else fields / self.scale
@@ -124,7 +117,6 @@ class MeanSquare:
     """Σ w x² for each field, as host float64."""
 
     def __init__(self, space: Space, weights: np.ndarray) -> None:
-        self._xp = space.xp
         width = space.geometry.blocks[0].shape[-1] if space.geometry.blocks[0].shape else 1
         self._width = 0
         if 32 <= width <= 8192 and weights.size % width == 0:
@@ -143,5 +135,5 @@ class MeanSquare:
         """Σ w a b."""
         if not self._width:
             return to_host(device_dot(a * self._weights, b))
-        rows = (self._xp.reshape(x, (x.shape[0], -1, self._width)) for x in (a, b))
+        rows = (x.reshape(x.shape[0], -1, self._width) for x in (a, b))
         return to_host(device_dot(run_dots(*rows), self._weights))

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from xcpd._numerics.device import Array, namespace
-from xcpd._numerics.portable import beside, cast, put_rows, take_rows
+from xcpd._numerics.portable import cast, put_rows, take_rows
 from xcpd._numerics.scores.kernel import Context, Kernel, Slope, take_context, take_shared
 from xcpd._numerics.space import Space
 
@@ -139,9 +139,9 @@ class Batch:
         if self.kernel.shifts and self.fields.dtype == self.xp.float32:
             residual = residual + take_shared(self._jitter, rows)
         # A first offer has nothing to beat, so it is made in place.
-        first = self.xp is np and rows.size == self.rows.size and np.isinf(self.error).all()
+        first = rows.size == self.rows.size and np.isinf(self.error).all()
         if first and self.box is None:
-            fields = np.add(prediction, residual, out=self.fields)
+            fields = self.xp.add(prediction, residual, out=self.fields)
         else:
             fields = prediction + residual
             fields = cast(fields if self.box is None else self.box.clip(fields), self.fields.dtype)
@@ -171,13 +171,4 @@ class Batch:
             fields = fields if self.box is None else self.box.clip(fields)
             put_rows(self.fields, unset, cast(fields, self.fields.dtype))
         if self.space.masked:
-            self.fields += holes(self.space, self.fields)
-
-
-def holes(space: Space, like: Array) -> Array:
-    """A row to add to fields: NaN at masked cells, 0 elsewhere."""
-    key = ("holes", space.xp.__name__, str(like.device), str(like.dtype))
-    cache = space.geometry._cache
-    if key not in cache:
-        cache[key] = beside(np.where(space.geometry.valid, 0.0, np.nan)[None], like, like.dtype)
-    return cache[key]
+            self.fields += self.space.holes

@@ -89,7 +89,7 @@ def flow_members(
     index, thresholds = np.asarray(index), np.asarray(thresholds, dtype=np.float64)
     cases, members = index.shape
     fields = empty((cases * members, space.size), prediction)
-    shaped = space.xp.reshape(fields, (cases, members, space.size))
+    shaped = fields.reshape(cases, members, space.size)
     status = np.zeros(index.size, dtype=np.int8)
     evaluations = np.ones(index.size, dtype=np.int64)
     bounded = bounds is not None and np.isfinite(bounds).any()
@@ -109,7 +109,7 @@ def flow_members(
             todo = np.flatnonzero(~done)
         for first in range(0, todo.size, step):
             rows = todo[first : first + step]
-            in_place = space.xp is np and rows[-1] - rows[0] == rows.size - 1
+            in_place = rows[-1] - rows[0] == rows.size - 1
             out = take_rows(fields, rows) if in_place else empty((rows.size, space.size), fields)
             batch = Batch(kernel, *predictions.of(rows // members), thresholds.flat[rows], box, out)
             start = cast(take_rows(bank, index.flat[rows]), space.dtype)
@@ -121,8 +121,7 @@ def flow_members(
             if not in_place:
                 put_rows(fields, rows, out)
             status[rows], evaluations[rows] = batch.status, batch.evaluations
-    fields = space.xp.reshape(fields, (cases, members, space.size))
-    return Members(fields, status.reshape(index.shape), evaluations.reshape(index.shape))
+    return Members(shaped, status.reshape(index.shape), evaluations.reshape(index.shape))
 
 
 class _Predictions:

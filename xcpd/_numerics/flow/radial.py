@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from xcpd._numerics.device import Array
-from xcpd._numerics.flow.batch import holes, relative_tolerance
-from xcpd._numerics.portable import TILE, beside, cast, ratio, take_rows
+from xcpd._numerics.flow.batch import relative_tolerance
+from xcpd._numerics.portable import beside, cast, ratio, take_rows
 from xcpd._numerics.space import Space
 
 
@@ -31,10 +31,9 @@ def rescale(
     """Fill `fields`, of shape (G, M, P), and flag the members known to be within tolerance."""
     centres = prediction
     if space.masked:
-        centres = cast(space.clean(prediction), fields.dtype) + holes(space, fields)
+        centres = cast(space.clean(prediction), fields.dtype) + space.holes
     known = np.full(bank.shape[0], np.nan) if known is None else known
-    fill = _one_by_one if space.xp is np and space.size >= TILE // 4 else _in_batches
-    fill(space, centres, bank, index, thresholds, fields, known)
+    _fill(space, centres, bank, index, thresholds, fields, known)
     norms = known[index]
 
     # Rounding moves a value by at most half a unit in its last place, so by the triangle
@@ -53,30 +52,7 @@ def rescale(
     return sure
 
 
-def _one_by_one(
-    space: Space,
-    centres: np.ndarray,
-    bank: np.ndarray,
-    index: np.ndarray,
-    thresholds: np.ndarray,
-    fields: np.ndarray,
-    norms: np.ndarray,
-) -> None:
-    """Fill `fields`, and any of `norms` that is needed, reading each base from memory once."""
-    tiles = [slice(first, first + TILE) for first in range(0, space.size, TILE)]
-    for row in np.unique(index):
-        users, start = index == row, bank[row]
-        if np.isnan(norms[row]):
-            (norms[row],) = root_mean_square(space, bank, row[None])
-        factors = ratio(thresholds[users], norms[row]).astype(fields.dtype)
-        for case, member, factor in zip(*np.nonzero(users), factors, strict=True):
-            out, centre = fields[case, member], centres[case]
-            for tile in tiles:
-                part = np.multiply(start[tile], factor, out=out[tile])
-                part += centre[tile]
-
-
-def _in_batches(
+def _fill(
     space: Space,
     centres: Array,
     bank: Array,
@@ -85,7 +61,7 @@ def _in_batches(
     fields: Array,
     norms: np.ndarray,
 ) -> None:
-    """`_one_by_one` for small fields, and for a GPU."""
+    """Fill `fields`, and any of `norms` that is needed."""
     new = np.unique(index[np.isnan(norms[index])])
     norms[new] = root_mean_square(space, bank, new)
     factors = beside(ratio(thresholds, norms[index])[..., None], fields, fields.dtype)
@@ -93,13 +69,8 @@ def _in_batches(
     step = max(1, space.batch // members)
     for case in range(0, cases, step):
         for member in range(0, members, space.batch):
-            g = slice(case, min(case + step, cases))
-            m = slice(member, min(member + space.batch, members))
-            if space.xp is np:
-                out = fields[g, m]
-                np.multiply(cast(bank[index[g, m]], out.dtype), factors[g, m], out=out)
-                out += centres[g, None]
-            else:
-                starts = cast(take_rows(bank, index[g, m].ravel()), fields.dtype)
-                starts = space.xp.reshape(starts, (*index[g, m].shape, -1))
-                fields[g, m, :] = starts * factors[g, m, :] + centres[g, None, :]
+            part = np.s_[case : case + step, member : member + space.batch]
+            out = fields[part]
+            starts = take_rows(bank, index[part].ravel()).reshape(out.shape)
+            space.xp.multiply(cast(starts, out.dtype), factors[part], out=out)
+            out += centres[part[0], None]

@@ -100,8 +100,19 @@ class Score:
 class BuiltIn(Score):
     """A score whose work is done by a kernel."""
 
+    _needs_grid: ClassVar[bool] = False
+
     def _kernel(self, space: Space) -> Kernel:
         raise NotImplementedError
+
+    def check(self, geometry: Geometry) -> None:
+        for block in geometry.blocks if self._needs_grid else ():
+            if not block.gridded or len(block.shape) < 2:
+                raise ValueError(
+                    f"The {self.name!r} score needs a 2-D grid, but the fields of {block.name!r} "
+                    f"have shape {block.shape} and are not on one. Use a score that ignores "
+                    "position, such as 'l2', 'huber' or 'knn', or regrid the data."
+                )
 
     def value(self, residual: Array, prediction: Array, geometry: Geometry) -> Array:
         kernel, residual, context = self._bind(residual, prediction, geometry)
@@ -151,7 +162,9 @@ class _UserKernel(Kernel):
         self._geometry = space.geometry
         if space.xp is not np:
             self._geometry = dataclasses.replace(
-                space.geometry, weights=space.weights[0, :], valid=space.valid[0, :]
+                space.geometry,
+                weights=space.weights[0],
+                valid=beside(space.geometry.valid, space.like),
             )
             self._geometry._cache["host"] = space.geometry
 

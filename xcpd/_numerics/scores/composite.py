@@ -11,7 +11,6 @@ from xcpd._numerics.device import Array
 from xcpd._numerics.geometry import Geometry
 from xcpd._numerics.portable import choose_rows, column, combine, dot, ratio, take_rows
 from xcpd._numerics.scores.base import Batches, BuiltIn, flag, positive
-from xcpd._numerics.scores.grids import require_grids
 from xcpd._numerics.scores.kernel import Context, Curve, Kernel, Slope
 from xcpd._numerics.scores.sobolev import SobolevKernel
 from xcpd._numerics.scores.spectral import LogSpectrumKernel, PSDKernel
@@ -79,14 +78,12 @@ class SobolevPSD(Composite):
     """
 
     name = "sobolev_psd"
+    _needs_grid = True
     _statistic = staticmethod(median)
 
     def __init__(self, smoothness: float = 1.0, *, periodic: bool = False) -> None:
         self.smoothness = positive("smoothness", smoothness, or_zero=True)
         self.periodic = flag("periodic", periodic)
-
-    def check(self, geometry: Geometry) -> None:
-        require_grids(self.name, geometry)
 
     def _build(self, space: Space, scales: Any) -> CompositeKernel:
         sobolev = SobolevKernel(space, self.smoothness, self.periodic)
@@ -109,6 +106,7 @@ class L2Spectral(Composite):
     """
 
     name = "l2_spectral"
+    _needs_grid = True
 
     def __init__(
         self, l2_weight: float = 10.0, spectral_weight: float = 1.0, *, floor: float = 1.0
@@ -116,9 +114,6 @@ class L2Spectral(Composite):
         self.l2_weight = positive("l2_weight", l2_weight)
         self.spectral_weight = positive("spectral_weight", spectral_weight, or_zero=True)
         self.floor = positive("floor", floor)
-
-    def check(self, geometry: Geometry) -> None:
-        require_grids(self.name, geometry)
 
     def _build(self, space: Space, scales: Any) -> CompositeKernel:
         weights = np.array([self.l2_weight, self.spectral_weight])

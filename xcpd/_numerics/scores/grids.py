@@ -10,19 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from xcpd._numerics.device import Array
-from xcpd._numerics.geometry import Geometry
-from xcpd._numerics.portable import beside, cast, concat, cumulative_sum, flat, zeros
+from xcpd._numerics.portable import beside, cast, concat, flat, zeros
 from xcpd._numerics.space import Space
-
-
-def require_grids(name: str, geometry: Geometry) -> None:
-    for block in geometry.blocks:
-        if not block.gridded or len(block.shape) < 2:
-            raise ValueError(
-                f"The {name!r} score needs a 2-D grid, but the fields of {block.name!r} have "
-                f"shape {block.shape} and are not on one. Use a score that ignores position, "
-                "such as 'l2', 'huber' or 'knn', or regrid the data."
-            )
 
 
 @dataclass(frozen=True)
@@ -57,8 +46,7 @@ class Grids:
         self._mask = None if self.counted.all() else space.constant(self.counted)
 
     def split(self, fields: Array) -> list[Array]:
-        reshape = self._space.xp.reshape
-        return [reshape(fields[:, s.cells], (fields.shape[0], *s.shape)) for s in self.stacks]
+        return [fields[:, s.cells].reshape(fields.shape[0], *s.shape) for s in self.stacks]
 
     def join(self, parts: Sequence[Array]) -> Array:
         return concat([flat(part) for part in parts], axis=1)
@@ -86,8 +74,8 @@ class Grids:
             return fields
         xp = self._space.xp
         order, first, last = self._runs
-        # The array API has no scatter-add; differences of a running sum are one.
-        totals = cumulative_sum(cast(xp.take(fields, order, axis=1), xp.float64))
+        # Differences of a running sum are a scatter-add whose order is fixed.
+        totals = xp.cumsum(xp.take(fields, order, axis=1), axis=1, dtype=xp.float64)
         totals = concat([zeros((fields.shape[0], 1), totals), totals], axis=1)
         sums = xp.take(totals, last, axis=1) - xp.take(totals, first, axis=1)
         return self.restrict(cast(sums, fields.dtype))

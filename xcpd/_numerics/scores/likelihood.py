@@ -9,7 +9,7 @@ import numpy as np
 
 from xcpd._numerics.device import Array
 from xcpd._numerics.geometry import Geometry
-from xcpd._numerics.portable import column, dot, exp_over, ratio, take_rows
+from xcpd._numerics.portable import column, dot, ratio, take_rows
 from xcpd._numerics.scores.base import Batches, BuiltIn, positive
 from xcpd._numerics.scores.kernel import Context, Curve, Kernel, Slope
 from xcpd._numerics.space import Space
@@ -122,7 +122,7 @@ class _GaussianKernel(Kernel):
         def at(t: np.ndarray, rows: np.ndarray) -> Array:
             growth = self._rates * column(t, start)
             safe = np.abs(t).max() * self._fastest < 39
-            moved = exp_over(growth if safe else self.xp.clip(growth, -80.0, 40.0))
+            moved = self.xp.exp(growth if safe else self.xp.clip(growth, -80.0, 40.0), out=growth)
             moved *= take_rows(centred, rows)
             moved += self._mean
             return moved

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from xcpd._numerics.device import Array
-from xcpd._numerics.portable import column, dot, exp_over, ratio, take_rows
+from xcpd._numerics.portable import column, dot, ratio, take_rows
 from xcpd._numerics.scores.base import BuiltIn, positive
 from xcpd._numerics.scores.kernel import Context, Curve, Kernel, Slope
 from xcpd._numerics.space import Space
@@ -73,11 +73,11 @@ class _L1Kernel(Kernel):
         return dot(self.xp.abs(residual), self.space.weights)
 
     def slope(self, residual: Array, context: Context) -> Slope:
-        sign = self._sign(residual)
+        sign = self.xp.sign(residual)
         return Slope(self.value(residual, context), sign * self.space.weights, sign)
 
     def curve(self, start: Array, context: Context, thresholds: np.ndarray) -> Curve:
-        size, sign = self.xp.abs(start), self._sign(start)
+        size, sign = self.xp.abs(start), self.xp.sign(start)
 
         def at(t: np.ndarray, rows: np.ndarray) -> Array:
             moved = take_rows(size, rows) + column(t, start)
@@ -88,9 +88,6 @@ class _L1Kernel(Kernel):
 
         value = dot(size, self.space.weights)
         return Curve(at, value, ratio(thresholds - value, self.space.mean_square(sign)))
-
-    def _sign(self, residual: Array) -> Array:
-        return self.xp.sign(residual)
 
 
 class _HuberKernel(Kernel):
@@ -133,7 +130,7 @@ class _HuberKernel(Kernel):
             now = take_rows(clock, rows) + column(t, start)
             before = xp.clip(now, -np.inf, 0.0)
             now -= before
-            now += exp_over(before)
+            now += xp.exp(before, out=before)
             now *= take_rows(signed_delta, rows)
             return now
 

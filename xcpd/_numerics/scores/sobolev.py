@@ -5,10 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from xcpd._numerics.device import Array, to_host
-from xcpd._numerics.geometry import Geometry
 from xcpd._numerics.portable import column, combine, dot, ratio, take_rows
 from xcpd._numerics.scores.base import BuiltIn, flag, positive
-from xcpd._numerics.scores.grids import Grids, require_grids
+from xcpd._numerics.scores.grids import Grids
 from xcpd._numerics.scores.kernel import Context, Curve, Kernel, Slope
 from xcpd._numerics.scores.stencil import Stencil
 from xcpd._numerics.space import Space
@@ -33,13 +32,11 @@ class Sobolev(BuiltIn):
     """
 
     name = "sobolev"
+    _needs_grid = True
 
     def __init__(self, smoothness: float = 1.0, *, periodic: bool = False) -> None:
         self.smoothness = positive("smoothness", smoothness, or_zero=True)
         self.periodic = flag("periodic", periodic)
-
-    def check(self, geometry: Geometry) -> None:
-        require_grids(self.name, geometry)
 
     def _kernel(self, space: Space) -> Kernel:
         return SobolevKernel(space, self.smoothness, self.periodic)

@@ -13,10 +13,9 @@ import numpy as np
 
 from xcpd._numerics.device import Array, namespace
 from xcpd._numerics.fourier import irfft2, rfft2
-from xcpd._numerics.geometry import Geometry
 from xcpd._numerics.portable import beside, cast, column, dot, flat, ratio, take_rows, total
 from xcpd._numerics.scores.base import BuiltIn
-from xcpd._numerics.scores.grids import Grids, require_grids
+from xcpd._numerics.scores.grids import Grids
 from xcpd._numerics.scores.kernel import Context, Curve, Kernel, Slope
 from xcpd._numerics.space import Space
 
@@ -32,9 +31,7 @@ class PSD(BuiltIn):
     """
 
     name = "psd"
-
-    def check(self, geometry: Geometry) -> None:
-        require_grids(self.name, geometry)
+    _needs_grid = True
 
     def _kernel(self, space: Space) -> Kernel:
         return PSDKernel(space)

@@ -12,17 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from xcpd._numerics.device import Array, namespace
-from xcpd._numerics.portable import (
-    TILE,
-    choose_rows,
-    column,
-    concat,
-    flat,
-    ratio,
-    run_dots,
-    subtract_into,
-    total,
-)
+from xcpd._numerics.portable import TILE, choose_rows, column, concat, flat, ratio, run_dots, total
 from xcpd._numerics.scores.kernel import Context
 from xcpd._numerics.scores.spectral import LogSpectrumKernel
 
@@ -180,7 +170,7 @@ class _Band:
             # A power driven to 0 would put a spike in the score at the end of the chord.
             free = xp.clip(speed, -0.7, np.inf)
             if falling:
-                free = xp.reshape(choose_rows(down, flat(growth), flat(free)), speed.shape)
+                free = choose_rows(down, flat(growth), flat(free)).reshape(speed.shape)
             growth = free
         # √(1 + g) − 1, without cancellation.
         root = xp.sqrt(growth + 1.0)
@@ -192,7 +182,7 @@ class _Band:
         """Overwrite the complex error at the start with its change since."""
         del self._power, self._slope
         self._change = planes(first)
-        subtract_into(self._change, self.error, self._change)
+        self._xp.subtract(self.error, self._change, out=self._change)
         for i, part in enumerate((self._xp.real(first), self._xp.imag(first))):
             part[...] = self._change[:, :, i, ...]
         self._end = self.error

@@ -7,16 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xcpd._numerics.device import Array
-from xcpd._numerics.portable import (
-    TILE,
-    concat,
-    device_dot,
-    empty,
-    flat,
-    ratio,
-    run_dots,
-    subtract_into,
-)
+from xcpd._numerics.portable import TILE, concat, device_dot, empty, flat, ratio, run_dots
 from xcpd._numerics.scores.grids import Stack, compact
 from xcpd._numerics.space import Space
 
@@ -68,13 +59,13 @@ class Stencil:
 
     def _joined(self, array: Array) -> Array:
         """Rows end to end, so that a shift along them is one long loop."""
-        return self._xp.reshape(array, (*array.shape[:2], -1))
+        return array.reshape(*array.shape[:2], -1)
 
     def _steps_across(self, part: Array) -> Array:
         line = self._joined(part)
         steps = empty(line.shape, line)
-        subtract_into(steps[..., :-1], line[..., 1:], line[..., :-1])
-        steps = self._xp.reshape(steps, part.shape)
+        self._xp.subtract(line[..., 1:], line[..., :-1], out=steps[..., :-1])
+        steps = steps.reshape(part.shape)
         steps[..., -1] = part[..., 0] - part[..., -1] if self._wraps else 0.0
         return steps
 
@@ -84,10 +75,12 @@ class Stencil:
         low, high = max(start, 1), min(stop, height)
         steps = empty((count, channels, stop - start, width), field)
         inner = steps[_rows(low - start, high - start)]
-        subtract_into(inner, field[_rows(low, high)], field[_rows(low - 1, high - 1)])
+        self._xp.subtract(field[_rows(low, high)], field[_rows(low - 1, high - 1)], out=inner)
         for row in (0, height):
             if start <= row < stop:
-                subtract_into(steps[:, :, row - start, :], field[:, :, 0, :], field[:, :, -1, :])
+                self._xp.subtract(
+                    field[:, :, 0, :], field[:, :, -1, :], out=steps[:, :, row - start, :]
+                )
         return steps
 
     def apply(self, field: Array, per_weight: bool) -> Array:
@@ -99,8 +92,8 @@ class Stencil:
             flux = self._steps_across(part)
             flux *= strip.across
             line = self._joined(flux)
-            subtract_into(self._joined(out)[..., 1:], line[..., :-1], line[..., 1:])
-            subtract_into(out[..., 0], flux[..., -1], flux[..., 0])
+            self._xp.subtract(line[..., :-1], line[..., 1:], out=self._joined(out)[..., 1:])
+            self._xp.subtract(flux[..., -1], flux[..., 0], out=out[..., 0])
             del flux, line
             flux = self._steps_down(field, strip.start, strip.stop + 1)
             flux *= strip.down

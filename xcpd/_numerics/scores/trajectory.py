@@ -9,7 +9,7 @@ import numpy as np
 
 from xcpd._numerics.device import Array, to_host
 from xcpd._numerics.geometry import Geometry
-from xcpd._numerics.portable import angle, beside, column, concat, device_dot, flat, ratio, zeros
+from xcpd._numerics.portable import beside, column, concat, device_dot, flat, ratio, zeros
 from xcpd._numerics.scores.base import positive
 from xcpd._numerics.scores.composite import Composite, CompositeKernel
 from xcpd._numerics.scores.kernel import Context, Slope
@@ -98,7 +98,7 @@ class _TrajectoryKernel(CompositeKernel):
         self._in_path = space.constant(steps > 0)
 
     def _track(self, fields: Array) -> Array:
-        return self.xp.reshape(self.xp.take(fields, self._order, axis=1), (fields.shape[0], 2, -1))
+        return fields.take(self._order, axis=1).reshape(fields.shape[0], 2, -1)
 
     def _shape(self, steps: Array) -> tuple[Array, Array, Array]:
         """Speeds, unsigned turning angles, and the side to which each turn goes."""
@@ -108,7 +108,11 @@ class _TrajectoryKernel(CompositeKernel):
         cross = x[..., :-1] * y[..., 1:] - y[..., :-1] * x[..., 1:]
         # The paper's arccos, without its loss of precision on straight tracks.
         moving = speed[..., :-1] * speed[..., 1:] > 0
-        return speed, xp.where(moving, angle(xp.abs(cross), inner), math.pi / 2), xp.sign(cross)
+        return (
+            speed,
+            xp.where(moving, xp.arctan2(xp.abs(cross), inner), math.pi / 2),
+            xp.sign(cross),
+        )
 
     def prepare(self, prediction: Array) -> Context:
         steps = _difference(self._track(prediction))

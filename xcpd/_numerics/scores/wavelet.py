@@ -7,11 +7,10 @@ from collections.abc import Callable
 import numpy as np
 
 from xcpd._numerics.device import Array, to_host
-from xcpd._numerics.geometry import Geometry
 from xcpd._numerics.portable import beside, concat, device_dot, ratio, take_rows
 from xcpd._numerics.scores.base import BuiltIn, flag, whole
 from xcpd._numerics.scores.db2 import Pyramid
-from xcpd._numerics.scores.grids import Grids, require_grids
+from xcpd._numerics.scores.grids import Grids
 from xcpd._numerics.scores.kernel import Context, Curve, Kernel, Slope
 from xcpd._numerics.space import Space
 
@@ -32,13 +31,11 @@ class Wavelet(BuiltIn):
     """
 
     name = "wavelet"
+    _needs_grid = True
 
     def __init__(self, levels: int = 3, *, periodic: bool = False) -> None:
         self.levels = whole("levels", levels)
         self.periodic = flag("periodic", periodic)
-
-    def check(self, geometry: Geometry) -> None:
-        require_grids(self.name, geometry)
 
     def _kernel(self, space: Space) -> Kernel:
         return _WaveletKernel(space, self.levels, self.periodic)
@@ -72,7 +69,7 @@ class _WaveletKernel(Kernel):
         squares = []
         for band, weights in zip(bands, self._weights, strict=True):
             shape = (*band.shape[:2], -1)
-            squares.append(device_dot(*(self.xp.reshape(x, shape) for x in (band * weights, band))))
+            squares.append(device_dot(*(x.reshape(shape) for x in (band * weights, band))))
         return bands, np.sqrt(to_host(concat(squares, axis=1)))
 
     def _combine(self, bands: list[Array], factors: np.ndarray, back: Callable) -> Array:
