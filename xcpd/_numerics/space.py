@@ -48,7 +48,7 @@ class Space:
             geometry._cache[key] = cls(geometry, like, scales)
         return geometry._cache[key]
 
-    def per_cell(self, values: Sequence[float]) -> np.ndarray:
+    def per_cell(self, values: Sequence[float] | np.ndarray) -> np.ndarray:
         """One number per variable, repeated for each of its cells."""
         return np.repeat(np.asarray(values, float), [b.size for b in self.geometry.blocks])
 

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from xcpd._numerics.device import Array, namespace
+from xcpd._numerics.flow.box import Box
 from xcpd._numerics.portable import cast, put_rows, take_rows
 from xcpd._numerics.scores.kernel import Context, Kernel, Slope, take_context, take_shared
-from xcpd._numerics.space import Space
 
 ON_BOUNDARY, NOT_CONVERGED, ZERO_GRADIENT, OUT_OF_REACH, PRECISION_LIMIT = range(5)
 STATUS_MEANINGS = {
@@ -25,27 +24,6 @@ STATUS_MEANINGS = {
 
 def relative_tolerance(fields: Array) -> float:
     return 1e-6 if fields.dtype == namespace(fields).float64 else 1e-4
-
-
-class Box:
-    """Bounds on each value, rounded inwards to the precision of the members."""
-
-    def __init__(self, space: Space, bounds: Sequence[tuple[float, float]], like: Array) -> None:
-        exact = np.array(bounds, dtype=np.float64).T
-        near = exact.astype(np.float32 if like.dtype == space.xp.float32 else np.float64)
-        low = np.where(near[0] < exact[0], np.nextafter(near[0], np.inf), near[0])
-        high = np.where(near[1] > exact[1], np.nextafter(near[1], -np.inf), near[1])
-        self._xp = space.xp
-        self.low: Array = float(low[0])
-        self.high: Array = float(high[0])
-        uniform = (low == low[0]).all() and (high == high[0]).all()
-        if not uniform or (space.masked and not self.low <= 0 <= self.high):
-            valid = space.geometry.valid
-            self.low = space.constant(np.where(valid, space.per_cell(low.tolist()), -np.inf))
-            self.high = space.constant(np.where(valid, space.per_cell(high.tolist()), np.inf))
-
-    def clip(self, fields: Array) -> Array:
-        return self._xp.clip(fields, self.low, self.high)
 
 
 class Batch:
@@ -99,6 +77,9 @@ class Batch:
             self._limits = self.space.scaled(low), self.space.scaled(high)
         return self._limits
 
+    def rebound(self, box: Box) -> None:
+        self.box, self._limits = box, None
+
     def confine(self, residual: Array, rows: np.ndarray) -> Array:
         if self.box is None:
             return residual
@@ -144,7 +125,9 @@ class Batch:
             fields = self.xp.add(prediction, residual, out=self.fields)
         else:
             fields = prediction + residual
-            fields = cast(fields if self.box is None else self.box.clip(fields), self.fields.dtype)
+            fields = cast(
+                fields if self.box is None else self.box.clip(fields, rows), self.fields.dtype
+            )
         del residual
         rounded = self.space.scaled(cast(fields, self.space.dtype) - prediction)
         value = self.kernel.value(rounded, take_context(self.context, rows))
@@ -168,7 +151,7 @@ class Batch:
             fields = take_shared(self.prediction, unset) + self.space.unscaled(
                 take_rows(start, unset)
             )
-            fields = fields if self.box is None else self.box.clip(fields)
+            fields = fields if self.box is None else self.box.clip(fields, unset)
             put_rows(self.fields, unset, cast(fields, self.fields.dtype))
         if self.space.masked:
             self.fields += self.space.holes

@@ -8,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from xcpd._numerics.device import Array
-from xcpd._numerics.flow.batch import Batch, Box
+from xcpd._numerics.flow.batch import NOT_CONVERGED, Batch
+from xcpd._numerics.flow.box import Box
 from xcpd._numerics.flow.radial import rescale, root_mean_square
 from xcpd._numerics.flow.repulsion import Repulsion, repel
 from xcpd._numerics.flow.solve import solve
 from xcpd._numerics.flow.stepping import euler
 from xcpd._numerics.geometry import Geometry
-from xcpd._numerics.portable import beside, cast, empty, put_rows, take_rows
+from xcpd._numerics.portable import beside, empty, put_rows, take_rows
 from xcpd._numerics.scores.base import Score, kernel_for
 from xcpd._numerics.scores.kernel import Context, Kernel, take_context, take_shared
 from xcpd._numerics.scores.pointwise import L2Kernel
@@ -71,6 +72,7 @@ def flow_members(
     solver: str = "auto",
     repulsion: Repulsion | None = None,
     norms: np.ndarray | None = None,
+    sticky: Sequence[bool] | None = None,
 ) -> Members:
     """Flow ``prediction[g] + bank[index[g, m]]`` to the level set at ``thresholds[g, m]``.
 
@@ -78,6 +80,9 @@ def flow_members(
     `scale`; `bounds` are in the field's own units. Status 0 means that the returned, rounded
     field is inside the bounds and within tolerance. Without `repulsion`, a member does not
     depend on the others in the call.
+
+    In a `sticky` variable, a cell that starts on or past a bound stays exactly on it, unless the
+    member cannot then reach its level set.
 
     `norms` keeps the ℓ2 scores of the bank's rows from one call to the next, with the same
     geometry and scale. It starts as NaN, and the ℓ2 flow fills in those that it uses.
@@ -92,8 +97,7 @@ def flow_members(
     shaped = fields.reshape(cases, members, space.size)
     status = np.zeros(index.size, dtype=np.int8)
     evaluations = np.ones(index.size, dtype=np.int64)
-    bounded = bounds is not None and np.isfinite(bounds).any()
-    box = Box(space, bounds, prediction) if bounds is not None and bounded else None
+    box = Box.of(space, bounds, sticky, fields.dtype)
     predictions = _Predictions(kernel, prediction)
     step = space.batch if repulsion is None else max(members, 1)
 
@@ -112,16 +116,29 @@ def flow_members(
             in_place = rows[-1] - rows[0] == rows.size - 1
             out = take_rows(fields, rows) if in_place else empty((rows.size, space.size), fields)
             batch = Batch(kernel, *predictions.of(rows // members), thresholds.flat[rows], box, out)
-            start = cast(take_rows(bank, index.flat[rows]), space.dtype)
-            start = space.scaled(space.clean(start))
-            _SOLVERS[solver](batch, start)
+            start = space.clean(take_rows(bank, index.flat[rows]))
+            _arrive(batch, start, solver)
             if repulsion is not None:
                 repel(batch, repulsion, _SOLVERS[solver])
-            batch.finish(start)
+            batch.finish(space.scaled(start))
             if not in_place:
                 put_rows(fields, rows, out)
             status[rows], evaluations[rows] = batch.status, batch.evaluations
     return Members(shaped, status.reshape(index.shape), evaluations.reshape(index.shape))
+
+
+def _arrive(batch: Batch, start: Array, solver: str) -> None:
+    box, rows, scaled = batch.box, batch.rows, batch.space.scaled(start)
+    if box is None or box.sticky is None:
+        return _SOLVERS[solver](batch, scaled, rows)
+    batch.rebound(box.holding(batch.prediction, start, rows >= 0, batch.fields.dtype))
+    _SOLVERS[solver](batch, scaled, rows)
+    released = batch.missing(rows)
+    # Euler's steps miss levels that are within reach, so its misses prove nothing.
+    if solver == "auto" and released.any():
+        batch.rebound(box.holding(batch.prediction, start, ~released, batch.fields.dtype))
+        batch.reason[released] = NOT_CONVERGED
+        solve(batch, scaled, rows[released])
 
 
 class _Predictions:

@@ -42,7 +42,7 @@ class Repulsion:
         object.__setattr__(self, "step_size", positive("step_size", self.step_size))
 
 
-def repel(batch: Batch, repulsion: Repulsion, solve: Callable[[Batch, Array], None]) -> None:
+def repel(batch: Batch, repulsion: Repulsion, solve: Callable[..., None]) -> None:
     """Spread those members of `batch`, all of one case, that are on their level sets."""
     rows = np.flatnonzero(~batch.missing(batch.rows))
     if rows.size < 2:
@@ -61,10 +61,10 @@ def repel(batch: Batch, repulsion: Repulsion, solve: Callable[[Batch, Array], No
             batch.prediction,
             batch.context,
             batch.thresholds[rows],
-            batch.box,
+            batch.box and batch.box.take(rows),
             batch.xp.empty_like(take_rows(batch.fields, rows)),
         )
-        solve(trial, points + push * column(step, push))
+        solve(trial, points + push * column(step, push), trial.rows)
         batch.evaluations[rows] += trial.evaluations
         # A member that cannot get back stays where it was.
         back = np.flatnonzero(~trial.missing(trial.rows))

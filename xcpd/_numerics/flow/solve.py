@@ -12,11 +12,11 @@ from xcpd._numerics.portable import put_rows, take_rows
 from xcpd._numerics.scores.kernel import take_context
 
 
-def solve(batch: Batch, start: Array) -> None:
-    """Take each member from `start` to its level set."""
+def solve(batch: Batch, start: Array, members: np.ndarray) -> None:
+    """Take these members to their level sets, from their rows of `start`."""
     kernel = batch.kernel
     # A level set at the score's floor is reached only in the limit, so it is left to the anchor.
-    rows = np.flatnonzero(batch.thresholds > kernel.floor)
+    rows = members[batch.thresholds[members] > kernel.floor]
     reached = start
     if rows.size:
         begin = take_rows(start, rows)

@@ -142,9 +142,9 @@ def dither(batch: Batch, rows: np.ndarray) -> None:
         _land(batch, heading(batch, batch.confine(point, rows), rows), rows)
 
 
-def euler(batch: Batch, start: Array) -> None:
+def euler(batch: Batch, start: Array, rows: np.ndarray) -> None:
     """The paper's solver: 20 Euler steps to time 1, with λ from the ε-hitting time."""
-    rows, thresholds = batch.rows, batch.thresholds
+    thresholds = batch.thresholds
     point = batch.confine(start, rows)
     for step in range(_EULER_STEPS):
         here = heading(batch, point, rows, steer=False)
