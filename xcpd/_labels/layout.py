@@ -30,7 +30,7 @@ class Layout:
 
     rules: CaseRules
     targets: tuple[Target, ...]
-    #: Each target's weights, in a shape that broadcasts over its frame.
+    #: Each target's weights, in a shape that broadcasts over its grid.
     cell_weights: tuple[np.ndarray, ...]
     #: The truth's coordinates that do not vary by case.
     coords: dict[str, xr.Variable]
@@ -100,47 +100,47 @@ class Layout:
         return f"{target.name} at {where}" if where else target.name
 
     def _readings(
-        self, archive: ParsedInput, dims: Sequence[str], cases: Cases | None, *, is_truth: bool
+        self, parsed: ParsedInput, dims: Sequence[str], cases: Cases | None, *, is_truth: bool
     ) -> list[Reading]:
-        check_level(archive, self.coords)
+        check_level(parsed, self.coords)
         names = [(target.name, target.prediction_name) for target in self.targets]
         names = names if is_truth else [(own, name) for name, own in names]
-        fields = fields_of(archive, dims, keep=[name for pair in names for name in pair])
-        found = find_variables(fields, names, archive.side)
+        fields = fields_of(parsed, dims, keep=[name for pair in names for name in pair])
+        found = find_variables(fields, names, parsed.side)
         return [
-            target.reading(archive, name, dims, cases, is_truth=is_truth)
+            target.reading(parsed, name, dims, cases, is_truth=is_truth)
             for target, name in zip(self.targets, found, strict=True)
         ]
 
     def prediction(self, obj: Labelled, *, lazy: bool = False) -> tuple[Any, Cases]:
         """A new prediction as (*cases.shape, P), treated as the first was, and its cases."""
-        archive = ParsedInput(obj, "prediction")
-        cases = read_prediction(archive, self.rules)
+        parsed = ParsedInput(obj, "prediction")
+        cases = read_prediction(parsed, self.rules)
         refuse_duplicates(cases)
         if cases.init is None and TIME in cases.axes and cases.sizes[cases.axes[TIME]] > 1:
             raise ValueError(
                 f"The prediction's {cases.axes[TIME]!r} has no dates, though the calibration's "
                 "had. Give it a time coordinate."
             )
-        readings = self._readings(archive, cases.dims, cases, is_truth=False)
+        readings = self._readings(parsed, cases.dims, cases, is_truth=False)
         return flatten(readings, cases.sizes, lazy=lazy), cases
 
     def field(self, obj: Labelled) -> Any:
         """Truth-like fields along ``sample``, as (K, P)."""
-        archive = ParsedInput(obj, "base")
-        if SAMPLE not in archive.dims:
+        parsed = ParsedInput(obj, "base")
+        if SAMPLE not in parsed.dims:
             raise ValueError(
-                f"Base fields need a {SAMPLE!r} dimension, but have {archive.dims}. Rename the one "
+                f"Base fields need a {SAMPLE!r} dimension, but have {parsed.dims}. Rename the one "
                 f"that counts them, as in .rename(time={SAMPLE!r})."
             )
-        readings = self._readings(archive, [SAMPLE], None, is_truth=True)
-        return flatten(readings, {SAMPLE: archive.sizes[SAMPLE]})
+        readings = self._readings(parsed, [SAMPLE], None, is_truth=True)
+        return flatten(readings, {SAMPLE: parsed.sizes[SAMPLE]})
 
-    def _rows(self, archive: ParsedInput, cases: Cases, rows: np.ndarray, *, is_truth: bool) -> Any:
+    def _rows(self, parsed: ParsedInput, cases: Cases, rows: np.ndarray, *, is_truth: bool) -> Any:
         """The flat fields of some cases, reading as few others as possible."""
         sizes = dict(cases.sizes)
-        sizes.update({SAMPLE: archive.sizes[SAMPLE]} if SAMPLE in archive.dims else {})
-        readings = self._readings(archive, list(sizes), cases, is_truth=is_truth)
+        sizes.update({SAMPLE: parsed.sizes[SAMPLE]} if SAMPLE in parsed.dims else {})
+        readings = self._readings(parsed, list(sizes), cases, is_truth=is_truth)
         indexers, shape, index = {}, [], np.zeros_like(rows)
         for dim, positions in zip(
             cases.dims, np.unravel_index(rows, cases.shape or (1,)), strict=False
@@ -171,10 +171,10 @@ class Layout:
         if any(map(indexing.is_lazy, sides)):
             sides = _chunk_alike(sides)
         samples = None
-        for archive in (observed, predicted):
-            if SAMPLE in archive.dims:
-                count = np.arange(archive.sizes[SAMPLE])
-                labels = bare(archive.coords.get(SAMPLE, xr.Variable(SAMPLE, count)))
+        for parsed in (observed, predicted):
+            if SAMPLE in parsed.dims:
+                count = np.arange(parsed.sizes[SAMPLE])
+                labels = bare(parsed.coords.get(SAMPLE, xr.Variable(SAMPLE, count)))
                 samples = xr.DataArray(labels, coords={SAMPLE: labels}, name=SAMPLE)
         return Pairs(cases, rows, sides[0], sides[1], samples, summary)
 
@@ -186,10 +186,8 @@ class Layout:
         for target, block in zip(self.targets, self.blocks, strict=True):
             values = unflatten(array, block.start, target.grid)
             have = [*cases.dims, *extra_dims, *target.grid.dims]
-            dims = [
-                *extra_dims,
-                *(d for dim in target.dims for d in ([dim] if dim else cases.dims)),
-            ]
+            own_dims = [d for dim in target.dims for d in ([dim] if dim else cases.dims)]
+            dims = [*extra_dims, *own_dims]
             single = [dim for dim in dims if dim not in have]
             values = values[(..., *[None] * len(single))] if single else values
             order = [(have + single).index(dim) for dim in dims]
@@ -213,21 +211,25 @@ class Layout:
         return result
 
 
+def pair_inputs(prediction: Labelled, truth: Labelled, **options: Any) -> tuple[Layout, Pairs]:
+    """How every verb pairs a prediction or an ensemble with a truth. Options: `Layout.learn`."""
+    layout = Layout.learn(prediction, truth, **options)
+    return layout, layout.pair(prediction, truth)
+
+
 def _in_dask(flat: Any) -> Any:
     if indexing.is_lazy(flat):
         return flat
     import dask.array as da
 
-    chunks = indexing.case_chunks(flat.shape[:-1], flat.shape[-1] * flat.dtype.itemsize)
-    return da.from_array(flat, chunks=(*chunks, -1), asarray=False)
+    return da.from_array(flat, chunks=(*_case_chunks(flat), -1), asarray=False)
+
+
+def _case_chunks(flat: Any) -> tuple[int, ...]:
+    return indexing.case_chunks(flat.shape[:-1], flat.shape[-1] * flat.dtype.itemsize)
 
 
 def _chunk_alike(sides: list[Any]) -> list[Any]:
     """Both sides in dask, with the same chunks along their cases."""
-    chunks = [
-        indexing.case_chunks(side.shape[:-1], side.shape[-1] * side.dtype.itemsize)
-        for side in sides
-    ]
-    rows = min(chunk[0] for chunk in chunks)
-    pairs = zip(sides, chunks, strict=True)
-    return [_in_dask(side).rechunk((rows, *chunk[1:], -1)) for side, chunk in pairs]
+    rows = min(_case_chunks(side)[0] for side in sides)
+    return [_in_dask(side).rechunk((rows, *_case_chunks(side)[1:], -1)) for side in sides]

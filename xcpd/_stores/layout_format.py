@@ -1,14 +1,14 @@
 """A layout as small datasets. Saved calibrations hold this format, so it only ever grows.
 
 The group ``layout`` has one JSON attribute, ``layout``, and the arrays that it refers to by
-name. Each regridder has a group of its own, ``regridder_0`` and so on.
+name. Each regridder has a group of its own, ``regridder_0`` and so on. Every key is
+spelled out here, so that the classes can be renamed without touching what is stored.
 """
 
 from __future__ import annotations
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -23,28 +23,12 @@ from xcpd._labels.time.stamps import Convention
 
 VERSION = 1
 _GROUP = "layout"
-_PLAIN = (
-    "name",
-    "prediction_name",
-    "units",
-    "prediction_units",
-    "seconds",
-    "prediction_seconds",
-    "difference",
-    "same_order",
-)
 _EPOCH = "seconds since 1970-01-01"
 
 
 def _plain(value: Any) -> Any:
-    """An attribute as something JSON can hold."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
-    return value if isinstance(value, str | int | float | None) else str(value)
+    """An attribute that JSON cannot hold, as something that it can."""
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
 
 
 class _Writer:
@@ -66,7 +50,7 @@ class _Writer:
 
     def _coord(self, variable: xr.Variable) -> dict[str, Any]:
         values = variable.values
-        entry = {"dims": variable.dims, "attrs": _plain(variable.attrs), "dtype": values.dtype.str}
+        entry = {"dims": variable.dims, "attrs": variable.attrs, "dtype": values.dtype.str}
         if values.dtype.kind == "O" and hasattr(values.flat[0], "calendar"):
             import cftime
 
@@ -78,17 +62,44 @@ class _Writer:
         values = values.view(np.int64) if values.dtype.kind in "Mm" else values
         return {**entry, "array": self.array(values)}
 
-    def frame(self, frame: FieldGrid) -> dict[str, Any]:
+    def grid(self, grid: FieldGrid) -> dict[str, Any]:
         axes = [
-            {**vars(axis), "order": None if axis.order is None else self.array(axis.order)}
-            for axis in frame.axes
+            {
+                "dim": axis.dim,
+                "role": axis.role,
+                "size": axis.size,
+                "label": axis.label,
+                "order": None if axis.order is None else self.array(axis.order),
+            }
+            for axis in grid.axes
         ]
+        coords = self.coords(grid.coords)
         return {
             "axes": axes,
-            "coords": self.coords(frame.coords),
-            "horizontal": frame.horizontal,
-            "places": frame.places,
+            "coords": coords,
+            "horizontal": grid.horizontal,
+            "places": grid.places,
         }
+
+
+def _dump_rules(rules: CaseRules) -> dict[str, Any]:
+    prediction, truth = (
+        {"stamp": side.stamp, "span": side.span, "clues": side.clues, "offset": side.offset}
+        for side in (rules.prediction, rules.truth)
+    )
+    return {
+        "time": rules.time,
+        "others": rules.others,
+        "lead_unit": rules.lead_unit,
+        "by": rules.by,
+        "digits": rules.digits,
+        "period": rules.period,
+        "prediction": prediction,
+        "truth": truth,
+        "calendar": rules.calendar,
+        "origin": rules.origin,
+        "step": rules.step,
+    }
 
 
 def dump_layout(layout: Layout) -> dict[str, xr.Dataset]:
@@ -97,27 +108,40 @@ def dump_layout(layout: Layout) -> dict[str, xr.Dataset]:
     regridders: dict[int, str] = {}
     targets = []
     for target, weights in zip(layout.targets, layout.cell_weights, strict=True):
-        entry = {key: getattr(target, key) for key in _PLAIN}
-        entry.update(calendar=target.calendar, dims=target.dims, attrs=_plain(target.attrs))
-        entry.update(frame=writer.frame(target.grid), weights=writer.array(np.asarray(weights)))
+        entry = {
+            "name": target.name,
+            "prediction_name": target.prediction_name,
+            "units": target.units,
+            "prediction_units": target.prediction_units,
+            "seconds": target.seconds,
+            "prediction_seconds": target.prediction_seconds,
+            "difference": target.difference,
+            "same_order": target.same_order,
+            "calendar": target.calendar,
+            "dims": target.dims,
+            "attrs": target.attrs,
+            "frame": writer.grid(target.grid),
+            "weights": writer.array(np.asarray(weights)),
+        }
         if target.regridding is not None:
             regridder = target.regridding.regridder
             group = regridders.setdefault(id(regridder), f"regridder_{len(regridders)}")
             groups[group] = regridder.dump()
             entry["regridding"] = {
                 "group": group,
-                "source": writer.frame(target.regridding.source),
+                "source": writer.grid(target.regridding.source),
                 "stored_order": target.regridding.stored_order,
             }
         targets.append(entry)
     description = {
         "version": VERSION,
-        "scheme": asdict(layout.rules),
+        "scheme": _dump_rules(layout.rules),
         "targets": targets,
         "coords": writer.coords(layout.coords),
         "notes": layout.notes,
     }
-    return {_GROUP: xr.Dataset(writer.arrays, attrs={_GROUP: json.dumps(description)}), **groups}
+    text = json.dumps(description, default=_plain)
+    return {_GROUP: xr.Dataset(writer.arrays, attrs={_GROUP: text}), **groups}
 
 
 def _coords(entries: dict[str, Any], arrays: xr.Dataset) -> dict[str, xr.Variable]:
@@ -132,22 +156,33 @@ def _coords(entries: dict[str, Any], arrays: xr.Dataset) -> dict[str, xr.Variabl
     return coords
 
 
-def _frame(entry: dict[str, Any], arrays: xr.Dataset) -> FieldGrid:
-    axes = tuple(
-        Axis(**{**axis, "order": axis["order"] and arrays[axis["order"]].values})
-        for axis in entry["axes"]
-    )
+def _grid(entry: dict[str, Any], arrays: xr.Dataset) -> FieldGrid:
+    axes = []
+    for axis in entry["axes"]:
+        order = axis["order"] and arrays[axis["order"]].values
+        axes.append(Axis(axis["dim"], axis["role"], axis["size"], axis["label"], order))
     coords = _coords(entry["coords"], arrays)
-    return FieldGrid(axes, coords, entry["horizontal"], tuple(entry["places"]))
+    return FieldGrid(tuple(axes), coords, entry["horizontal"], tuple(entry["places"]))
 
 
-def _scheme(entry: dict[str, Any]) -> CaseRules:
-    sides = {
-        side: Convention(**{**entry[side], "clues": tuple(entry[side]["clues"])})
-        for side in ("prediction", "truth")
-    }
-    by = tuple((source, part) for source, part in entry["by"])
-    return CaseRules(**{**entry, **sides, "others": tuple(entry["others"]), "by": by})
+def _rules(entry: dict[str, Any]) -> CaseRules:
+    prediction, truth = (
+        Convention(side["stamp"], side["span"], tuple(side["clues"]), side["offset"])
+        for side in (entry["prediction"], entry["truth"])
+    )
+    return CaseRules(
+        time=entry["time"],
+        others=tuple(entry["others"]),
+        lead_unit=entry["lead_unit"],
+        by=tuple((source, part) for source, part in entry["by"]),
+        digits=entry.get("digits"),
+        period=entry["period"],
+        prediction=prediction,
+        truth=truth,
+        calendar=entry["calendar"],
+        origin=entry["origin"],
+        step=entry["step"],
+    )
 
 
 def load_layout(groups: dict[str, xr.Dataset]) -> Layout:
@@ -165,19 +200,26 @@ def load_layout(groups: dict[str, xr.Dataset]) -> Layout:
         if (stored := entry.get("regridding")) is not None:
             if stored["group"] not in regridders:
                 regridders[stored["group"]] = Regridder.load(groups[stored["group"]])
-            source = _frame(stored["source"], arrays)
+            source = _grid(stored["source"], arrays)
             regridding = Regridding(regridders[stored["group"]], source, stored["stored_order"])
         targets.append(
             Target(
-                grid=_frame(entry["frame"], arrays),
+                name=entry["name"],
+                prediction_name=entry["prediction_name"],
+                grid=_grid(entry["frame"], arrays),
                 dims=tuple(entry["dims"]),
                 attrs=entry["attrs"],
+                units=entry["units"],
+                prediction_units=entry["prediction_units"],
+                seconds=entry["seconds"],
+                prediction_seconds=entry["prediction_seconds"],
+                difference=entry["difference"],
+                same_order=entry["same_order"],
                 calendar=entry.get("calendar", ""),
                 regridding=regridding,
-                **{key: entry[key] for key in _PLAIN},
             )
         )
         weights.append(arrays[entry["weights"]].values)
     coords = _coords(description["coords"], arrays)
-    rules = _scheme(description["scheme"])
+    rules = _rules(description["scheme"])
     return Layout(rules, tuple(targets), tuple(weights), coords, tuple(description["notes"]))

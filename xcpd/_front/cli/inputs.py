@@ -10,11 +10,11 @@ import numpy as np
 import xarray as xr
 
 from xcpd._labels import tables
+from xcpd._labels.fields.indexing import as_slice
 from xcpd._labels.fields.parsed_input import ParsedInput
 from xcpd._labels.files.opening import open_archive
 from xcpd._labels.time import calendars
 from xcpd._labels.time.leads import Timing
-from xcpd._labels.time.stamps import Stamps
 from xcpd._stores import open_ensemble
 from xcpd._stores.location import locate
 from xcpd._stores.stamps import VERSION, root_attrs
@@ -107,11 +107,11 @@ def between(ds: xr.Dataset, side: str, start: Date | None, end: Date | None) -> 
     """The cases from `start` to `end`, judged by the period that each stamp stands for."""
     if start is None and end is None:
         return ds
-    archive = ParsedInput(ds, side)
-    timing = Timing.find(archive).without_zero_lead()
+    parsed = ParsedInput(ds, side)
+    timing = Timing.find(parsed).without_zero_lead()
     if timing.time is None:
-        raise ValueError(f"--start and --end need a time axis; the {side} has {archive.dims}.")
-    stamps = Stamps(archive, timing.time)
+        raise ValueError(f"--start and --end need a time axis; the {side} has {parsed.dims}.")
+    stamps = timing.stamps
     codes, period = stamps.codes, stamps.period or "instant"
     # A forecast's start is an instant, whatever its leads cover.
     if timing.lead is None and period != "instant":
@@ -130,15 +130,12 @@ def between(ds: xr.Dataset, side: str, start: Date | None, end: Date | None) -> 
     if end is not None:
         keep &= codes < _code((*end[:-1], end[-1] + 1))
     if not keep.any():
-        first, last = calendars.describe(np.array([codes.min(), codes.max()]), period)
-        raise ValueError(
-            f"--start and --end leave no case: the {side} runs from {first} to {last}."
-        )
+        extent = calendars.extent(codes, period)
+        raise ValueError(f"--start and --end leave no case: the {side} runs from {extent}.")
     if keep.all():
         return ds
     rows = np.flatnonzero(keep)
-    run = rows[-1] - rows[0] + 1 == rows.size
-    return ds.isel({stamps.variable.dims[0]: slice(rows[0], rows[-1] + 1) if run else rows})
+    return ds.isel({stamps.variable.dims[0]: as_slice(rows) or rows})
 
 
 def _code(date: Date) -> int:

@@ -1,1 +1,1 @@
-"""Which cases an archive holds, and how they pair with a truth's."""
+"""Which cases an input holds, and how they pair with a truth's."""

@@ -1,4 +1,4 @@
-"""The cases of one archive: their labels, times, leads and groups."""
+"""The cases of one input: their labels, times, leads and groups."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ import xarray as xr
 
 from xcpd._labels import tables
 from xcpd._labels.cases import keys
+from xcpd._labels.cases.groups import name_groups
 from xcpd._labels.cases.rules import CaseRules, find_dim
 from xcpd._labels.fields.indexing import is_lazy
 from xcpd._labels.fields.parsed_input import ParsedInput, bare, is_dated, label_values
@@ -35,14 +36,14 @@ def _join(parts: list[np.ndarray], size: int) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Cases:
-    """The cases of an archive. Every array here has one entry per case, flat in C order."""
+    """The cases of an input. Every array here has one entry per case, flat in C order."""
 
     rules: CaseRules
     side: str
     sizes: dict[str, int]
-    #: The archive's own coordinates over the case dimensions.
+    #: The input's own coordinates over the case dimensions.
     variables: dict[str, xr.Variable]
-    #: This archive's dimension for TIME, LEAD and each of the rules' other case axes.
+    #: This input's dimension for TIME, LEAD and each of the rules' other case axes.
     axes: dict[str, str] = field(default_factory=dict)
     #: Integers that identify a case along each of the rules' other axes that it has.
     ids: dict[str, np.ndarray] = field(default_factory=dict)
@@ -63,10 +64,6 @@ class Cases:
     @property
     def size(self) -> int:
         return math.prod(self.shape)
-
-    @cached_property
-    def coords(self) -> xr.Coordinates:
-        return xr.Coordinates(self.variables)
 
     def positions(self, dim: str) -> np.ndarray:
         """Each case's position along one dimension."""
@@ -140,16 +137,12 @@ class Cases:
     @cached_property
     def table(self) -> CaseTable:
         """What the statistics need to know of each case."""
-        series = np.zeros(self.size, dtype=np.uint64)
-        for name in self.rules.others:
-            series = keys.mix(series, self.ids.get(name, np.zeros(self.size, dtype=np.int64)))
-        key = series if self.init is None else keys.mix(series, self.init)
-        if self.rules.time is None and len(self.rules.others) == 1:
-            # The lone case dimension plays the part of time.
-            series = np.zeros_like(series)
+        ids = [self.ids.get(name, np.zeros(self.size, np.int64)) for name in self.rules.others]
+        # Without times, a lone case dimension plays their part.
+        series = [] if self.rules.time is None and len(ids) == 1 else ids
         return CaseTable(
-            key=key,
-            series=series,
+            key=keys.combine(ids if self.init is None else [*ids, self.init], self.size),
+            series=keys.combine(series, self.size),
             group=_join([*self._lead_text(), *self.groups], self.size),
             strand=_join(list(self.groups), self.size),
             lead=np.zeros(self.size) if self.lead is None else self.lead,
@@ -163,9 +156,8 @@ class Cases:
     def _years(self, codes: np.ndarray | None) -> np.ndarray:
         if codes is None:
             return np.full(self.size, np.nan)
-        return codes // calendars.YEAR + np.nan_to_num(
-            calendars.phase(codes, self.rules.period), nan=0.5
-        )
+        phase = calendars.phase(codes, self.rules.period)
+        return codes // calendars.YEAR + np.nan_to_num(phase, nan=0.5)
 
     def wrap(
         self, values: Any, rows: np.ndarray | None = None, *, extra_dims: Sequence[str] = ()
@@ -180,12 +172,12 @@ class Cases:
                 present = xp.asarray(source >= 0).reshape(-1, *[1] * len(extra_dims))
                 values = xp.where(present, values, np.nan)
         data = values.reshape(self.shape + tuple(values.shape[1:]))
-        return xr.DataArray(data, coords=self.coords, dims=(*self.dims, *extra_dims))
+        return xr.DataArray(data, coords=self.variables, dims=(*self.dims, *extra_dims))
 
 
-def read_prediction(archive: ParsedInput, rules: CaseRules) -> Cases:
-    """The cases of a prediction, which must have leads if and only if the rules has."""
-    timing = rules.timing(archive)
+def read_prediction(parsed: ParsedInput, rules: CaseRules) -> Cases:
+    """The cases of a prediction, which must have leads if and only if the rules have."""
+    timing = rules.timing(parsed)
     timing = timing.with_lead_along_time() if rules.lead_unit else timing.without_idle_lead()
     unit = timing.leads[0] if timing.lead else ""
     if unit and not rules.lead_unit:
@@ -202,13 +194,13 @@ def read_prediction(archive: ParsedInput, rules: CaseRules) -> Cases:
             ".assign_coords(step=np.timedelta64(24, 'h'))."
         )
     cases = read_cases(timing, rules, rules.prediction)
-    return replace(cases, groups=tuple(_group_text(cases, archive, *by) for by in rules.by))
+    return replace(cases, groups=tuple(_group_text(cases, parsed, *by) for by in rules.by))
 
 
-def read_truth(archive: ParsedInput, rules: CaseRules) -> Cases:
-    timing = rules.timing(archive)
+def read_truth(parsed: ParsedInput, rules: CaseRules) -> Cases:
+    timing = rules.timing(parsed)
     # An ensemble is at the prediction's times and leads.
-    ensemble = tables.SAMPLE in archive.dims
+    ensemble = tables.SAMPLE in parsed.dims
     leads = ensemble and rules.lead_unit
     timing = timing.with_lead_along_time() if leads else timing.without_idle_lead()
     return read_cases(timing, rules, rules.prediction if ensemble else rules.truth)
@@ -216,21 +208,21 @@ def read_truth(archive: ParsedInput, rules: CaseRules) -> Cases:
 
 def read_cases(timing: Timing, rules: CaseRules, learnt: Convention | None) -> Cases:
     """Label the cases. Without a learnt convention the frequency is not checked either."""
-    archive = timing.archive
-    found = {name: find_dim(archive, name) for name in rules.others}
+    parsed = timing.parsed
+    found = {name: find_dim(parsed, name) for name in rules.others}
     axes = dict(zip([TIME], timing.dims_of(timing.time), strict=False))
     if rules.time is not None and timing.time is None:
-        undated = find_dim(archive, rules.time)
-        axes.update({TIME: undated} if undated in archive.dims else {})
-    axes.update({name: dim for name, dim in found.items() if dim in archive.dims})
+        undated = find_dim(parsed, rules.time)
+        axes.update({TIME: undated} if undated in parsed.dims else {})
+    axes.update({name: dim for name, dim in found.items() if dim in parsed.dims})
     axes.update(zip([LEAD], timing.dims_of(timing.lead), strict=False))
-    sizes = {dim: archive.sizes[dim] for dim in axes.values()}
+    sizes = {dim: parsed.sizes[dim] for dim in axes.values()}
     scalars = {timing.time, timing.lead, *found.values(), *(source for source, _ in rules.by)}
     variables = {
         name: bare(variable)
-        for name, variable in archive.coords.items()
+        for name, variable in parsed.coords.items()
         if set(variable.dims) <= set(sizes)
-        and (variable.ndim or name in scalars or archive.roles[name] in ("time", "init", "valid"))
+        and (variable.ndim or name in scalars or parsed.roles[name] in ("time", "init", "valid"))
     }
     ids = {}
     for name, dim in found.items():
@@ -251,7 +243,7 @@ def read_cases(timing: Timing, rules: CaseRules, learnt: Convention | None) -> C
             codes, attrs = _periods(timing, rules.period, learnt)
             init = valid = spread(timing.stamps.variable, codes, sizes)
             variables[timing.time].attrs.update(attrs)
-    return Cases(rules, archive.side, sizes, variables, axes, ids, init, valid, lead)
+    return Cases(rules, parsed.side, sizes, variables, axes, ids, init, valid, lead)
 
 
 def _periods(timing: Timing, period: str, learnt: Convention | None) -> tuple[np.ndarray, dict]:
@@ -266,15 +258,15 @@ def _periods(timing: Timing, period: str, learnt: Convention | None) -> tuple[np
     if was_unknown and convention.stamp != "unknown" and not stamps.numbered:
         raise ValueError(
             "The calibration could not tell whether its stamps opened or closed each period, so "
-            f"it cannot be matched to this {timing.archive.side}, whose times have another form. "
+            f"it cannot be matched to this {timing.parsed.side}, whose times have another form. "
             f"Calibrate again. {stamps.how_to_state()}"
         )
     return stamps.periods(period, convention), stamps.attrs_for_members(period, convention)
 
 
-def _group_text(cases: Cases, archive: ParsedInput, source: str, part: str) -> np.ndarray:
+def _group_text(cases: Cases, parsed: ParsedInput, source: str, part: str) -> np.ndarray:
     by_time = cases.rules.time is not None and source in ("time", "valid_time") and part
-    name = source if source in archive.coords else find_dim(archive, source)
+    name = source if source in parsed.coords else find_dim(parsed, source)
     if by_time and cases.init is not None:
         values: Any = cases.init if source == "time" else cases.valid
     elif not by_time and name in cases.variables:
@@ -291,7 +283,7 @@ def _group_text(cases: Cases, archive: ParsedInput, source: str, part: str) -> n
     if part:
         values = calendars.DATE_PARTS[part][1](values)
         source = part if source == "time" else f"{source}.{part}"
-    return np.char.add(f"{source}=", keys.as_text(values))
+    return name_groups(source, values, cases.rules.digits)
 
 
 def refuse_duplicates(cases: Cases) -> None:
@@ -299,7 +291,7 @@ def refuse_duplicates(cases: Cases) -> None:
     columns = [c for c in (cases.init, cases.lead, *cases.ids.values()) if c is not None]
     if cases.size == 1 or not columns or (TIME in cases.axes and cases.init is None):
         return
-    hashes = reduce(keys.mix, map(keys.identify, columns), np.zeros(cases.size, dtype=np.uint64))
+    hashes = keys.combine(map(keys.identify, columns), cases.size)
     _, first, counts = np.unique(hashes, return_index=True, return_counts=True)
     if counts.max() > 1:
         row = first[counts > 1].min()

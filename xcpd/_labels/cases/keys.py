@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from hashlib import blake2b
 
 import numpy as np
 
 from xcpd._labels.time import calendars
+from xcpd._numerics.draws import hash_words
 
 
-def mix(state: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Fold 64-bit integers into a hash, with the SplitMix64 finaliser."""
-    z = (state ^ values.astype(np.uint64)) + np.uint64(0x9E3779B97F4A7C15)
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return z ^ (z >> np.uint64(31))
+def combine(columns: Iterable[np.ndarray], size: int) -> np.ndarray:
+    """One hash for each row of some columns of 64-bit integers."""
+    state = np.zeros(size, dtype=np.uint64)
+    for column in columns:
+        state = hash_words(state ^ column.astype(np.uint64))
+    return state
 
 
-def as_text(labels: np.ndarray) -> np.ndarray:
-    """Labels as text that does not depend on their dtype."""
+def as_text(labels: np.ndarray, digits: int = 7) -> np.ndarray:
+    """Labels as text that does not depend on their dtype. Only fractions are rounded."""
     if labels.dtype.kind == "f":
-        return np.array([f"{value:.7g}" for value in labels.tolist()])
+        texts = (f"{v:.{17 if v.is_integer() else digits}g}" for v in labels.tolist())
+        return np.array(list(texts))
     if labels.dtype.kind == "M":
         return np.datetime_as_string(labels, unit="auto")
     return labels.astype(str)
@@ -42,3 +45,7 @@ def identify(labels: np.ndarray) -> np.ndarray:
         return np.where(whole, np.where(whole, labels, 0).astype(np.int64), fractions)
     digests = b"".join(blake2b(t.encode(), digest_size=8).digest() for t in labels.astype(str))
     return np.frombuffer(digests, dtype="<i8").astype(np.int64)
+
+
+def same(first: np.ndarray, second: np.ndarray) -> bool:
+    return np.array_equal(identify(first), identify(second))

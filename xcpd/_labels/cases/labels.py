@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xcpd._labels.cases.cases import LEAD, Cases
+from xcpd._labels.cases.groups import labels_of
 from xcpd._model.cases import CaseTable
 
 
@@ -56,23 +55,14 @@ class CaseLabels:
         coords: dict[str, Any] = {}
         if LEAD in self.dims:
             coords[self.dims[LEAD]] = self.values.get(LEAD, keys.lead)[first]
-        if keys.strand[0]:
-            parts = [re.split(r", (?=[\w.]+=)", strand) for strand in keys.strand[first]]
-            for column in zip(*parts, strict=True):
-                names, _, texts = zip(*(part.partition("=") for part in column), strict=True)
-                coords[names[0].rpartition(".")[2]] = _as_numbers(np.array(texts))
+        own = {self.dims[axis]: labels[first] for axis, labels in self.values.items()}
+        for name, labels in labels_of(keys.strand[first]).items():
+            coords[name.rpartition(".")[2]] = own.get(name, labels)
         return _laid_out(values, coords, extra) if coords else xr.DataArray(values[0], dims=extra)
 
 
 def _kind(labels: np.ndarray) -> Any:
     return type(labels[0]) if labels.dtype.kind == "O" else labels.dtype.kind.replace("i", "f")
-
-
-def _as_numbers(texts: np.ndarray) -> np.ndarray:
-    try:
-        return np.asarray(pd.to_numeric(texts))
-    except ValueError:
-        return texts
 
 
 def _laid_out(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -41,7 +40,7 @@ def _by_position(mine: Cases, theirs: Cases, axis: str) -> tuple[np.ndarray, np.
         twin = theirs.variables.get(name)
         if twin is None or (dates.dims, twin.dims) != ((own,), (other,)) or not is_dated(dates):
             continue
-        if not np.array_equal(keys.identify(dates.values), keys.identify(twin.values)):
+        if not keys.same(dates.values, twin.values):
             raise ValueError(
                 f"Cases along {own!r} have no labels and would be paired by position, but their "
                 f"{name!r} differs. To pair by it, use .swap_dims({own}={name!r}) on both; "
@@ -79,36 +78,28 @@ def match(mine: Cases, theirs: Cases, *, same_lead: bool = False) -> np.ndarray:
     """For each case of `mine`, the flat index of its partner in `theirs`, or -1."""
     refuse_duplicates(theirs)
 
-    def hashes(same_lead: bool) -> list[np.ndarray]:
-        columns = _criteria(mine, theirs, same_lead)
-        return [
-            reduce(keys.mix, (pair[i] for pair in columns), np.zeros(side.size, dtype=np.uint64))
-            for i, side in enumerate((mine, theirs))
-        ]
-
-    wanted, offered = hashes(same_lead)
-    if np.unique(offered).size < offered.size:
-        # A truth on (init, lead) holds each valid time more than once.
-        wanted, offered = hashes(True)
-        if np.unique(offered).size < offered.size:
-            raise ValueError(
-                f"The {theirs.side} has several values for one case of the prediction: its cases "
-                f"are on {theirs.dims} and the prediction's on {mine.dims}. Select or average the "
-                "dimension that the prediction lacks."
-            )
+    # A truth on (init, lead) holds each valid time more than once, and then leads must agree too.
+    for by_lead in (same_lead, True):
+        columns = _criteria(mine, theirs, by_lead)
+        wanted = keys.combine((own for own, _ in columns), mine.size)
+        offered = keys.combine((other for _, other in columns), theirs.size)
+        if np.unique(offered).size == offered.size:
+            break
+    else:
+        raise ValueError(
+            f"The {theirs.side} has several values for one case of the prediction: its cases "
+            f"are on {theirs.dims} and the prediction's on {mine.dims}. Select or average the "
+            "dimension that the prediction lacks."
+        )
     order = np.argsort(offered)
     partner = order[np.minimum(np.searchsorted(offered, wanted, sorter=order), order.size - 1)]
     return np.where(offered[partner] == wanted, partner, -1)
 
 
 def _extent(cases: Cases, rows: Any = slice(None)) -> str:
-    if cases.valid is None:
-        labels = cases.labels[rows]
-        first, last = labels[0], labels[-1]
-    else:
-        valid = cases.valid[rows]
-        first, last = calendars.describe(np.array([valid.min(), valid.max()]), cases.rules.period)
-    return str(first) if first == last else f"{first} to {last}"
+    if cases.valid is not None:
+        return calendars.extent(cases.valid[rows], cases.rules.period)
+    return " to ".join(dict.fromkeys(cases.labels[rows][[0, -1]]))
 
 
 def _dropped(cases: Cases, lost: np.ndarray, other: Cases) -> list[str]:
@@ -124,7 +115,7 @@ def _dropped(cases: Cases, lost: np.ndarray, other: Cases) -> list[str]:
     if inside.sum() < count:
         reasons.append(f"{count - inside.sum()} outside {_extent(other)}")
     if inside.any():
-        first = calendars.describe(cases.valid[inside].min(keepdims=True), cases.rules.period)[0]
+        first = calendars.extent(cases.valid[inside].min(), cases.rules.period)
         reasons.append(f"{inside.sum()} in its gaps or not in its calendar, first {first}")
     return [f"{text} ({'; '.join(reasons)})"]
 
@@ -184,8 +175,8 @@ def look_up(cases: Cases, obj: xr.DataArray, rows: np.ndarray | None = None) -> 
         shape = [cases.sizes[dim] for dim in shared]
         partner = np.ravel_multi_index([cases.positions(dim) for dim in shared], shape)
     else:
-        archive = ParsedInput(obj, "covariate")
-        timing = cases.rules.timing(archive).without_zero_lead()
+        parsed = ParsedInput(obj, "covariate")
+        timing = cases.rules.timing(parsed).without_zero_lead()
         twin = timing.time == cases.rules.time and cases.rules.prediction.stamp != "middle"
         twin = twin and timing.time is not None and "bounds" in timing.stamps.clues
         theirs = read_cases(timing, cases.rules, cases.rules.prediction if twin else None)
@@ -195,7 +186,7 @@ def look_up(cases: Cases, obj: xr.DataArray, rows: np.ndarray | None = None) -> 
                 f"The covariate {obj.name!r} has the dimensions {obj.dims}, none of which matches "
                 f"the cases' {cases.dims}. It needs one value for each case."
             )
-        at_start = timing.lead is None and archive.roles.get(str(timing.time)) == "init"
+        at_start = timing.lead is None and parsed.roles.get(str(timing.time)) == "init"
         mine = replace(cases, valid=cases.init) if at_start else cases
         partner = match(mine, theirs, same_lead=True)
     missing = rows[partner[rows] < 0]
@@ -211,8 +202,4 @@ def look_up(cases: Cases, obj: xr.DataArray, rows: np.ndarray | None = None) -> 
 def _same_labels(cases: Cases, obj: xr.DataArray, dim: str) -> bool:
     if obj.sizes[dim] != cases.sizes[dim] or (dim in obj.coords) != (dim in cases.variables):
         return False
-    if dim not in obj.coords:
-        return True
-    return np.array_equal(
-        keys.identify(obj[dim].values), keys.identify(cases.variables[dim].values)
-    )
+    return dim not in obj.coords or keys.same(obj[dim].values, cases.variables[dim].values)

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from xcpd._labels import tables
-from xcpd._labels.fields.parsed_input import ParsedInput, is_dated
+from xcpd._labels.cases.groups import digits_to_tell_apart
+from xcpd._labels.fields.parsed_input import ParsedInput, is_dated, label_values
 from xcpd._labels.time import calendars
 from xcpd._labels.time.cadence import ADJECTIVE, RANK, Cadence, common_period
 from xcpd._labels.time.calendars import DAY, MONTH
 from xcpd._labels.time.leads import Timing
 from xcpd._labels.time.stamps import Convention, apparent_period, typical_gap
+from xcpd._messages import warn
 
 Names = str | Iterable[Hashable] | None
 
@@ -32,6 +33,8 @@ class CaseRules:
     #: Groups besides the lead, as (source, part): the source is "time", "valid_time" or a
     #: coordinate, and the part is one of `calendars.DATE_PARTS` or "".
     by: tuple[tuple[str, str], ...] = ()
+    #: The significant digits of fractional labels in groups' names; None in format 1.
+    digits: int | None = 7
     #: Times are paired when they lie in the same one of `calendars.PERIODS`.
     period: str = "instant"
     prediction: Convention = Convention()  # noqa: RUF009 (frozen)
@@ -46,12 +49,12 @@ class CaseRules:
             return codes // MONTH
         return calendars.elapsed(codes, self.calendar)
 
-    def timing(self, archive: ParsedInput) -> Timing:
-        """The time and lead axes of a later archive."""
+    def timing(self, parsed: ParsedInput) -> Timing:
+        """The time and lead axes of a later input."""
         if self.time is None:
-            return Timing(archive, None, Timing.find(archive, ()).lead)
-        within = (self.time,) if self.time in archive.dims else None
-        return Timing.find(archive, within)
+            return Timing(parsed, None, Timing.find(parsed, ()).lead)
+        within = (self.time,) if self.time in parsed.dims else None
+        return Timing.find(parsed, within)
 
 
 def as_names(value: Names, option: str) -> tuple[str, ...]:
@@ -63,14 +66,14 @@ def as_names(value: Names, option: str) -> tuple[str, ...]:
     return tuple(dict.fromkeys(map(str, sorted(names) if isinstance(value, set) else names)))
 
 
-def find_dim(archive: ParsedInput, name: str) -> str | None:
+def find_dim(parsed: ParsedInput, name: str) -> str | None:
     """The dimension or scalar coordinate called `name`, or the only one with the same role."""
-    names = [*archive.dims, *(k for k, v in archive.coords.items() if v.ndim == 0)]
+    names = [*parsed.dims, *(k for k, v in parsed.coords.items() if v.ndim == 0)]
     if name in names:
         return name
     role = tables.ROLE_BY_NAME.get(name.lower())
-    alike = [n for n in names if n.lower() == name.lower() or (role and archive.roles[n] == role)]
-    alike = [n for n in alike if n in archive.dims] or alike
+    alike = [n for n in names if n.lower() == name.lower() or (role and parsed.roles[n] == role)]
+    alike = [n for n in alike if n in parsed.dims] or alike
     return alike[0] if len(alike) == 1 else None
 
 
@@ -87,11 +90,13 @@ def learn_rules(
         others = [*timing.dims_of(timing.time), *others]
         timing = Timing(prediction, None, timing.lead)
     groups = [_group(name, timing, truth, others) for name in wanted]
+    labels = [label_values(prediction.coords[n]) for n in wanted if n in prediction.coords]
     rules = CaseRules(
         time=timing.time,
         others=tuple(others),
         lead_unit=timing.leads[0] if timing.lead else "",
         by=tuple(dict.fromkeys(group for group in groups if group)),
+        digits=max(map(digits_to_tell_apart, labels), default=7),
     )
     if timing.time is None:
         return rules, []
@@ -143,6 +148,8 @@ def _case_axes(prediction: ParsedInput, truth: ParsedInput, dim: Names) -> tuple
         )
     if dim is None and prediction.member_dims is not None:
         names = tuple(d for d in prediction.dims if d in prediction.member_dims)
+    elif dim is None and {tables.SAMPLE, "case"} <= set(prediction.dims):
+        names = ("case",)
     elif dim is None:
         timing = Timing.find(prediction)
         if timing.time is not None and timing.dims_of(timing.time):
@@ -177,7 +184,7 @@ def _case_axes(prediction: ParsedInput, truth: ParsedInput, dim: Names) -> tuple
 
 def _picked_cases(timing: Timing, truth: ParsedInput) -> list[str]:
     """The truth's dimensions of which an ensemble holds one case, as after `.sel(storm=...)`."""
-    ensemble = timing.archive
+    ensemble = timing.parsed
     return [
         name
         for name, coord in ensemble.coords.items()
@@ -193,9 +200,9 @@ def _group(
     name: str, timing: Timing, truth: ParsedInput, others: list[str]
 ) -> tuple[str, str] | None:
     """Understand one entry of `by`. A field dimension that it names joins `others`."""
-    archive = timing.archive
-    source, _, part = (name, "", "") if name in archive.roles else name.partition(".")
-    role = archive.roles.get(source) or tables.ROLE_BY_NAME.get(source, truth.roles.get(source))
+    parsed = timing.parsed
+    source, _, part = (name, "", "") if name in parsed.roles else name.partition(".")
+    role = parsed.roles.get(source) or tables.ROLE_BY_NAME.get(source, truth.roles.get(source))
     if part and part not in calendars.DATE_PARTS:
         raise ValueError(
             f"by={name!r}: the part after the dot must be one of {list(calendars.DATE_PARTS)}."
@@ -204,19 +211,19 @@ def _group(
         return None
     if part and timing.time is not None and role in ("time", "init", "valid"):
         return ("valid_time" if role == "valid" and timing.lead else "time"), part
-    if not part and source in archive.dims and source not in timing.dims_of(timing.time):
+    if not part and source in parsed.dims and source not in timing.dims_of(timing.time):
         if source not in others:
             others.append(source)
         return source, ""
-    coord = archive.coords.get(source)
+    coord = parsed.coords.get(source)
     case_dims = {*others, *timing.dims_of(timing.time), *timing.dims_of(timing.lead)}
     usable = coord is not None and set(coord.dims) <= case_dims and source != timing.time
     if coord is not None and usable and (not part or is_dated(coord)):
         return source, part
     raise ValueError(
         f"by={name!r} names no dimension of the prediction, no coordinate along its cases and no "
-        f"part of a date. It has the dimensions {archive.dims} and the coordinates "
-        f"{tuple(archive.coords)}; dates are grouped as in by='time.season' or by='time.month'."
+        f"part of a date. It has the dimensions {parsed.dims} and the coordinates "
+        f"{tuple(parsed.coords)}; dates are grouped as in by='time.season' or by='time.month'."
     )
 
 
@@ -231,11 +238,10 @@ def _warn_if_a_month_late(sides: tuple[Timing, Timing], found: list[Convention])
         late = first == theirs.min() + 1 and last == theirs.max() + 1
         whole = last % 12 == 0 and mine.size >= 12 and theirs.min() % 12 != 1
         if first % 12 == 1 and (late or whole):
-            warnings.warn(
-                f"The {side.archive.side}'s stamps begin on 1 February and are read as the start "
+            warn(
+                f"The {side.parsed.side}'s stamps begin on 1 February and are read as the start "
                 "of each month. If they close the month before, as in CESM output, every case is a "
-                f"month off. {side.stamps.how_to_state()}",
-                stacklevel=2,
+                f"month off. {side.stamps.how_to_state()}"
             )
 
 
@@ -265,7 +271,7 @@ def _learn_times(rules: CaseRules, timing: Timing, observed: Timing) -> tuple[Ca
             basis = "its time bounds" if convention.span else "the evidence, without bounds"
             basis = tables.STAMP_ATTR if "stated" in convention.clues else basis
             notes.append(
-                f"the {side.archive.side}'s stamps mark the {convention.stamp} of each "
+                f"the {side.parsed.side}'s stamps mark the {convention.stamp} of each "
                 f"{'interval' if period == 'instant' else period} (from {basis})"
             )
     names = [side.stamps.calendar for side in sides]

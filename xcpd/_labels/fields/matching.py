@@ -44,8 +44,8 @@ def learn_targets(
         variable, own = observed[name], predicted[own_name]
         skip = {tables.SAMPLE, "expver"}
         goal = grid_of(truth, variable, skip | set(theirs.dims))
-        frame = grid_of(prediction, own, skip | set(mine.dims))
-        regridding, same_order = fit_grid(prediction, own_name, frame, truth, goal, regrid, built)
+        grid = grid_of(prediction, own, skip | set(mine.dims))
+        regridding, same_order = fit_grid(prediction, own_name, grid, truth, goal, regrid, built)
         dims = ["" if dim in theirs.dims else str(dim) for dim in variable.dims if dim not in skip]
         target = Target(
             name=own_name if truth.unnamed else name,
@@ -68,7 +68,7 @@ def learn_targets(
 def learn_weights(
     targets: list[Target], weights: Any, prediction: ParsedInput, truth: ParsedInput
 ) -> tuple[list[np.ndarray], list[str]]:
-    """Each target's weights, in a shape that broadcasts over its frame, and notes."""
+    """Each target's weights, in a shape that broadcasts over its grid, and notes."""
     if weights is None:
         return [np.ones(()) for _ in targets], []
     if isinstance(weights, xr.DataArray):
@@ -91,9 +91,7 @@ def member_coords(
 ) -> dict[str, xr.Variable]:
     """The coordinates that members take from the truth."""
     dims = {dim for target in targets for dim in target.dims}
-    loaded: dict[str, xr.Variable] = {}
-    for frame in (target.grid for target in targets):
-        loaded.update(frame.coords)
+    loaded = {name: coord for target in targets for name, coord in target.grid.coords.items()}
     coords = {
         name: loaded[name] if name in loaded else bare(coord)
         for name, coord in truth.coords.items()

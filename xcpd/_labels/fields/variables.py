@@ -2,31 +2,31 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Collection, Mapping
 
 import xarray as xr
 
 from xcpd._labels import tables
 from xcpd._labels.fields.parsed_input import ParsedInput
+from xcpd._messages import warn
 
 Fields = Mapping[str, xr.Variable]
 
 
 def fields_of(
-    archive: ParsedInput, case_dims: Collection[str], keep: Collection[str] = ()
+    parsed: ParsedInput, case_dims: Collection[str], keep: Collection[str] = ()
 ) -> Fields:
     """The variables that vary by case, less any mere series beside real fields."""
-    varying = {k: v for k, v in archive.data.items() if set(case_dims) <= set(v.dims)}
+    varying = {k: v for k, v in parsed.data.items() if set(case_dims) <= set(v.dims)}
     if not varying:
         raise ValueError(
-            f"No variable of the {archive.side} has all the case dimensions {tuple(case_dims)}: "
-            f"it has { {name: v.dims for name, v in archive.data.items()} }."
+            f"No variable of the {parsed.side} has all the case dimensions {tuple(case_dims)}: "
+            f"it has { {name: v.dims for name, v in parsed.data.items()} }."
         )
     for name, variable in varying.items():
         if variable.dtype.kind not in "fiub":
             raise TypeError(
-                f"The {archive.side}'s {name!r} has dtype {variable.dtype}; it must hold real "
+                f"The {parsed.side}'s {name!r} has dtype {variable.dtype}; it must hold real "
                 "numbers. Convert it with .astype(float), or leave it out."
             )
     rank = {name: len(set(v.dims) - {*case_dims, tables.SAMPLE}) for name, v in varying.items()}
@@ -89,10 +89,9 @@ def match_variables(prediction: Fields, truth: Fields) -> tuple[dict[str, str], 
     notes = [f"{mine} matched with {name}" for name, mine in found.items() if mine != name]
     if spare:
         notes.append(f"left out, having no truth: {', '.join(spare)}")
-        warnings.warn(
+        warn(
             f"The prediction's variables {spare} have no truth and are left out. Select "
-            f"prediction[{list(found.values())}] to say that this is meant.",
-            stacklevel=2,
+            f"prediction[{list(found.values())}] to say that this is meant."
         )
     if unused:
         notes.append(f"left out, having no prediction: {', '.join(unused)}")
@@ -100,7 +99,7 @@ def match_variables(prediction: Fields, truth: Fields) -> tuple[dict[str, str], 
 
 
 def find_variables(fields: Fields, names: list[tuple[str, str]], side: str) -> list[str]:
-    """Find each learnt variable, given by its (usual, other) name, in a later archive."""
+    """Find each learnt variable, given by its (usual, other) name, in a later input."""
     stated = {v.attrs.get(tables.TRUTH_NAME_ATTR): name for name, v in fields.items()}
     found = {i: stated[pair[1]] for i, pair in enumerate(names) if pair[1] in stated}
     for column in (0, 1):

@@ -7,7 +7,6 @@ import gzip
 import math
 import os
 import re
-import warnings
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -17,6 +16,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
+
+from xcpd._messages import warn
 
 _STORM_ID = re.compile(r"[A-Z]{2}[0-9]{6}")
 _DEGREES = re.compile(r"(-?[0-9]{1,3}(?:\.[0-9]+)?) *([NSEW])")
@@ -92,7 +93,7 @@ def read_hurdat2(
         raise ValueError(f"Cannot read {path} as HURDAT2: {error}") from None
     if skipped:
         more = f"; and {len(skipped) - 10} more" if len(skipped) > 10 else ""
-        warnings.warn(f"Skipped in {path}: {'; '.join(skipped[:10])}{more}.", stacklevel=2)
+        warn(f"Skipped in {path}: {'; '.join(skipped[:10])}{more}.")
     return _dataset(storms)
 
 

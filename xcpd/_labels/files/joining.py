@@ -139,7 +139,8 @@ def _on_one_grid(parts: Parts, along: Hashable = None) -> Parts:
     known: dict[Hashable, tuple[str, xr.DataArray]] = {}
     aligned = {}
     for label, ds in parts.items():
-        for name in ds.indexes.keys() - {along}:
+        times = (k for k, v in ds.coords.variables.items() if is_dated(v) or v.dtype.kind == "m")
+        for name in {*ds.indexes, *(times if along is None else ())} - {along}:
             owner, coord = known.setdefault(name, (label, ds[name]))
             if not (_same(coord, ds[name]) or _same_days(coord, ds[name])):
                 raise ValueError(
@@ -161,7 +162,7 @@ def _same_days(a: xr.DataArray, b: xr.DataArray) -> bool:
 
 
 def _extent(coord: xr.DataArray) -> str:
-    first, last = (str(value)[:19] for value in coord.values[[0, -1]])
+    first, last = (str(value)[:19] for value in coord.values.ravel()[[0, -1]])
     return f"{coord.size} values of {coord.name} from {first} to {last}"
 
 
@@ -176,14 +177,5 @@ def _merge(parts: Parts) -> xr.Dataset:
                     f"{owner} and {label} both hold {name}, beside different variables. "
                     "Pick the variables to use with --var."
                 )
-    aligned = _on_one_grid(parts)
-    (first_label, first), *others = aligned.items()
-    for label, ds in others:
-        for name in map(str, first.coords.keys() & ds.coords.keys()):
-            when = is_dated(first[name].variable) or first[name].dtype.kind == "m"
-            if when and not (_same(first[name], ds[name]) or _same_days(first[name], ds[name])):
-                raise ValueError(
-                    f"{first_label} and {label} differ in {name}, so their variables cannot be "
-                    "joined. Pass files of the same times, or pick one variable with --var."
-                )
-    return xr.merge(aligned.values(), compat="override", join="exact", combine_attrs="override")
+    aligned = _on_one_grid(parts).values()
+    return xr.merge(aligned, compat="override", join="exact", combine_attrs="override")

@@ -1,4 +1,4 @@
-"""Find the cells of one frame in another, by their labels."""
+"""Find the cells of one grid in another, by their labels."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _ROUNDING = 0.01
 
 
 class MismatchError(Exception):
-    """Two frames do not hold the same cells. `axis` is where they differ, if one is to blame."""
+    """Two grids do not hold the same cells. `axis` is where they differ, if one is to blame."""
 
     def __init__(self, axis: Axis | None = None, *, extra: bool = False) -> None:
         self.axis, self.extra = axis, extra
@@ -25,7 +25,7 @@ class MismatchError(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Alignment:
-    """For each axis of a target frame, the source's dimension and the positions to take."""
+    """For each axis of a target grid, the source's dimension and the positions to take."""
 
     #: None where the source lacks the axis, which then has one cell or is broadcast.
     dims: tuple[str | None, ...]

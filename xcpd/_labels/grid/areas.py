@@ -57,9 +57,9 @@ def _curvilinear_areas(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
     return np.where(known, areas, np.median(areas[known]) if known.any() else 1.0)
 
 
-def _on_frame(archive: ParsedInput, variable: xr.Variable, frame: FieldGrid) -> np.ndarray:
-    """A variable on some of a frame's axes, ready to broadcast over it."""
-    found = align(grid_of(archive, variable, ()), frame, partial=True)
+def _on_grid(parsed: ParsedInput, variable: xr.Variable, grid: FieldGrid) -> np.ndarray:
+    """A variable on some of a grid's axes, ready to broadcast over it."""
+    found = align(grid_of(parsed, variable, ()), grid, partial=True)
     values = label_values(variable.transpose(*filter(None, found.dims), ...))
     values = values.reshape([variable.sizes[dim] if dim else 1 for dim in found.dims])
     for axis, index in enumerate(found.indexers):
@@ -67,24 +67,22 @@ def _on_frame(archive: ParsedInput, variable: xr.Variable, frame: FieldGrid) -> 
     return values.astype(np.float64)
 
 
-def _stored_areas(
-    archive: ParsedInput, name: str, frame: FieldGrid
-) -> tuple[np.ndarray, str] | None:
-    variable = archive.data[name]
+def _stored_areas(parsed: ParsedInput, name: str, grid: FieldGrid) -> tuple[np.ndarray, str] | None:
+    variable = parsed.data[name]
     measure = re.findall(r"area:\s*(\S+)", pointer(variable, "cell_measures"))
-    known = {other.lower(): other for other in archive.variables if other != name}
+    known = {other.lower(): other for other in parsed.variables if other != name}
     usual = [known[area] for area in tables.AREA_NAMES if area in known]
-    if frame.places and frame.places[0].lower() == "ulat":
+    if grid.places and grid.places[0].lower() == "ulat":
         usual.sort(key=lambda area: area.lower() != "uarea")
-    marked = [k for k, v in archive.coords.items() if v.attrs.get("standard_name") == "cell_area"]
+    marked = [k for k, v in parsed.coords.items() if v.attrs.get("standard_name") == "cell_area"]
     for candidate in measure + usual + marked:
-        areas = archive.variables.get(candidate)
+        areas = parsed.variables.get(candidate)
         if areas is None or areas.ndim == 0 or not set(areas.dims) <= set(variable.dims):
             continue
         # open_mfdataset repeats a grid's areas along time.
-        areas = areas.isel({d: 0 for d in areas.dims if archive.roles[str(d)] == "time"})
+        areas = areas.isel({d: 0 for d in areas.dims if parsed.roles[str(d)] == "time"})
         try:
-            values = _on_frame(archive, areas, frame)
+            values = _on_grid(parsed, areas, grid)
         except MismatchError:
             continue
         usable = np.isfinite(values) & (values > 0) & (values < LARGEST_VALUE)
@@ -94,40 +92,40 @@ def _stored_areas(
 
 
 def cell_areas(
-    frame: FieldGrid, sources: list[tuple[ParsedInput, str]]
+    grid: FieldGrid, sources: list[tuple[ParsedInput, str]]
 ) -> tuple[np.ndarray, str | None]:
-    """Relative areas that broadcast over the frame, and a note. The first source is the truth."""
-    for archive, name in sources:
-        stored = _stored_areas(archive, name, frame)
+    """Relative areas that broadcast over the grid, and a note. The first source is the truth."""
+    for parsed, name in sources:
+        stored = _stored_areas(parsed, name, grid)
         if stored is not None:
             return stored
-    if frame.places and frame.geography is not None:
-        if frame.horizontal == 2 and min(frame.shape[-2:]) > 1:
-            return _curvilinear_areas(*frame.geography), None
+    if grid.places and grid.geography is not None:
+        if grid.horizontal == 2 and min(grid.shape[-2:]) > 1:
+            return _curvilinear_areas(*grid.geography), None
         return np.ones(()), "equal weights, since the points come without cell areas"
     truth = sources[0][0]
     areas = np.ones(())
-    for position, axis in enumerate(frame.axes):
+    for position, axis in enumerate(grid.axes):
         if axis.label and axis.role in ("lat", "lon"):
             bounds = truth.bounds(axis.label) if axis.label in truth.coords else None
             bounds = None if bounds is None else bounds[axis.positions]
             measure = band_areas if axis.role == "lat" else _widths
-            along = measure(frame.labels(axis).astype(np.float64), bounds)
-            areas = areas * along.reshape(-1, *[1] * (len(frame.axes) - position - 1))
+            along = measure(grid.labels(axis).astype(np.float64), bounds)
+            areas = areas * along.reshape(-1, *[1] * (len(grid.axes) - position - 1))
     return areas, None
 
 
-def given_weights(weights: xr.DataArray, frame: FieldGrid, elsewhere: set[str]) -> np.ndarray:
-    """The user's weights on a frame, averaged over dimensions that only other variables have."""
-    absent = [dim for dim in weights.dims if dim in elsewhere and dim not in frame.dims]
+def given_weights(weights: xr.DataArray, grid: FieldGrid, elsewhere: set[str]) -> np.ndarray:
+    """The user's weights on a grid, averaged over dimensions that only other variables have."""
+    absent = [dim for dim in weights.dims if dim in elsewhere and dim not in grid.dims]
     weights = weights.mean(absent) if absent else weights
-    archive = ParsedInput(weights, "weights")
+    parsed = ParsedInput(weights, "weights")
     try:
-        values = _on_frame(archive, weights.variable, frame)
+        values = _on_grid(parsed, weights.variable, grid)
     except MismatchError:
         raise ValueError(
-            f"`weights` is on {grid_of(archive, weights.variable, ())}, but the truth's field is "
-            f"on {frame}. Give weights on some or all of the truth's field dimensions."
+            f"`weights` is on {grid_of(parsed, weights.variable, ())}, but the truth's field is "
+            f"on {grid}. Give weights on some or all of the truth's field dimensions."
         ) from None
     # cos(90°) is -4e-8 in float32.
     lowest = -1e-6 * np.abs(np.nan_to_num(values, posinf=0.0)).max()

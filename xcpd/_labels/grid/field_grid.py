@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -29,7 +28,7 @@ class Axis:
     size: int
     #: The coordinate that labels it, if any.
     label: str | None = None
-    #: The archive's positions in xcpd's order, without repeats; None if they are the same.
+    #: The input's positions in xcpd's order, without repeats; None if they are the same.
     order: np.ndarray | None = None
 
     @property
@@ -46,7 +45,7 @@ class FieldGrid:
     """A field's axes in xcpd's order: horizontal ones last, south to north and west to east."""
 
     axes: tuple[Axis, ...]
-    #: Coordinates in the archive's own order.
+    #: Coordinates in the input's own order.
     coords: Mapping[str, xr.Variable]
     #: How many of the last axes are horizontal.
     horizontal: int = 0
@@ -90,7 +89,7 @@ class FieldGrid:
         return lat, lon
 
     def as_stored(self) -> FieldGrid:
-        """The frame with its horizontal axes left in the archive's order."""
+        """The grid with its horizontal axes left in the input's order."""
         kept = self.axes[: len(self.axes) - self.horizontal]
         return replace(self, axes=kept + tuple(replace(a, order=None) for a in self.surface))
 
@@ -161,7 +160,7 @@ def _axis(dim: str, role: str, size: int, label: str | None, values: np.ndarray 
 
 
 def _geography(
-    archive: ParsedInput, variable: xr.Variable, coords: Mapping[str, xr.Variable]
+    parsed: ParsedInput, variable: xr.Variable, coords: Mapping[str, xr.Variable]
 ) -> list:
     """The names of the latitude and the longitude of a variable; either may be None."""
     preferred = pointer(variable, "coordinates").split()
@@ -170,7 +169,7 @@ def _geography(
         names = [
             name
             for name, coord in coords.items()
-            if archive.roles.get(name) == role and coord.ndim and coord.dtype.kind in "fiu"
+            if parsed.roles.get(name) == role and coord.ndim and coord.dtype.kind in "fiu"
         ]
         # POP lists its T grid and its U grid; tracers are on the first.
         names.sort(key=lambda name: (-coords[name].ndim, name not in preferred, name.lower()))
@@ -178,7 +177,7 @@ def _geography(
         if name and coords[name].ndim == 1 and np.nanmax(np.abs(coords[name].values)) > limit:
             if "degree" in str(coords[name].attrs.get("units", "")):
                 raise ValueError(
-                    f"The {archive.side}'s {name!r} reaches {np.nanmax(coords[name].values):g} "
+                    f"The {parsed.side}'s {name!r} reaches {np.nanmax(coords[name].values):g} "
                     "degrees. Check that latitude and longitude are not swapped."
                 )
             # Named like geography, but only an index.
@@ -187,18 +186,18 @@ def _geography(
     return found
 
 
-def grid_of(archive: ParsedInput, variable: xr.Variable, skip: Collection[str]) -> FieldGrid:
-    """The frame of a variable's dimensions other than those in `skip`."""
+def grid_of(parsed: ParsedInput, variable: xr.Variable, skip: Collection[str]) -> FieldGrid:
+    """The grid of a variable's dimensions other than those in `skip`."""
     sizes = {str(dim): size for dim, size in variable.sizes.items() if dim not in skip}
     coords = {
         name: coord
-        for name, coord in archive.coords.items()
+        for name, coord in parsed.coords.items()
         if set(coord.dims) <= set(sizes)
-        and (name in sizes or (coord.ndim and archive.roles[name] in ("lat", "lon")))
+        and (name in sizes or (coord.ndim and parsed.roles[name] in ("lat", "lon")))
     }
     coords = {name: bare(coord) for name, coord in coords.items()}
-    lat, lon = _geography(archive, variable, coords)
-    roles = {dim: archive.roles[dim] for dim in sizes}
+    lat, lon = _geography(parsed, variable, coords)
+    roles = {dim: parsed.roles[dim] for dim in sizes}
     roles = {d: {"lat": "y", "lon": "x"}.get(role, role) for d, role in roles.items()}
     labels = {dim: dim for dim in sizes if dim in coords}
     places: tuple[str, ...] = ()
@@ -219,6 +218,4 @@ def grid_of(archive: ParsedInput, variable: xr.Variable, skip: Collection[str]) 
         label = labels.get(dim)
         values = coords[label].values if label else None
         axes.append(_axis(dim, roles[dim], sizes[dim], label, values))
-    if math.prod(sizes.values()) == 0:
-        raise ValueError(f"The {archive.side} has no values: its field has the sizes {sizes}.")
     return FieldGrid(tuple(axes), coords, len(surface), places)

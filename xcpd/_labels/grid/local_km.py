@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xcpd._labels.grid.geography import wrap
+
 _KM_PER_DEGREE = 6371.0088 * np.pi / 180
 
 
@@ -34,7 +36,7 @@ def to_local_km(lat: Any, lon: Any, *, origin: tuple[Any, Any]) -> tuple[Any, An
     lat0, lon0 = _origin(origin)
     lat, lon = _aligned(lat, lon, lat0, lon0)
     _check_latitude(lat, "lat", poles=True)
-    x = _wrap(lon - lon0) * _KM_PER_DEGREE * np.cos(np.deg2rad(lat0))
+    x = wrap(lon - lon0) * _KM_PER_DEGREE * np.cos(np.deg2rad(lat0))
     y = (lat - lat0) * _KM_PER_DEGREE
     return _label(x, "x", "km"), _label(y, "y", "km")
 
@@ -56,16 +58,12 @@ def from_local_km(x: Any, y: Any, *, origin: tuple[Any, Any]) -> tuple[Any, Any]
     """
     lat0, lon0 = _origin(origin)
     x, y = _aligned(x, y, lat0, lon0)
-    lat = _wrap(y / _KM_PER_DEGREE + lat0)
+    lat = wrap(y / _KM_PER_DEGREE + lat0)
     lon = x / (_KM_PER_DEGREE * np.cos(np.deg2rad(lat0))) + lon0
     beyond = abs(lat) > 90
     lat = lat + beyond * (180 * np.sign(lat) - 2 * lat)
-    lon = _wrap(lon + beyond * 180.0)
+    lon = wrap(lon + beyond * 180.0)
     return _label(lat, "lat", "degrees_north"), _label(lon, "lon", "degrees_east")
-
-
-def _wrap(degrees: Any) -> Any:
-    return (degrees + 180) % 360 - 180
 
 
 def _array(values: Any) -> Any:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +11,7 @@ from xcpd._labels.time import calendars
 from xcpd._labels.time.calendars import DAY, PERIODS
 from xcpd._labels.time.leads import Timing
 from xcpd._labels.time.stamps import NOMINAL, apparent_period, typical_gap
+from xcpd._messages import warn
 
 RANK = {period: rank for rank, period in enumerate(PERIODS)}
 ADJECTIVE = {"instant": "sub-daily", "day": "daily", "month": "monthly", "year": "yearly"}
@@ -37,16 +37,16 @@ class Cadence:
 
     @classmethod
     def of(cls, timing: Timing) -> Cadence:
-        side, name, stamps = timing.archive.side, str(timing.time), timing.stamps
+        side, name, stamps = timing.parsed.side, str(timing.time), timing.stamps
         if timing.lead is None:
             declared = stamps.declared is not None
             return cls(side, name, stamps.period, stamps.codes, declared, span=stamps.span)
         dims = dict.fromkeys(timing.dims_of(timing.time) + timing.dims_of(timing.lead))
-        valid = timing.init_and_valid({d: timing.archive.sizes[d] for d in dims})[1]
+        valid = timing.init_and_valid({d: timing.parsed.sizes[d] for d in dims})[1]
         period = "year" if stamps.numbered else apparent_period(valid)
         if timing.leads[0] == "hours":
             instants = not (stamps.averaged and period == "day")
-            stated = stamps.declared if timing.archive.member_dims is not None else None
+            stated = stamps.declared if timing.parsed.member_dims is not None else None
             return cls(side, name, stated or period, valid, False, instants)
         yearly = "y" in str(timing.lead_variable.attrs.get("units", "")) or stamps.numbered
         return cls(side, name, "year" if yearly else "month", valid, True)
@@ -70,7 +70,6 @@ class Cadence:
 
     def __str__(self) -> str:
         period = self.period or "instant"
-        first, last = calendars.describe(np.array([self.codes.min(), self.codes.max()]), period)
         text = ADJECTIVE[period]
         if period == "instant" and self.gap:
             text = f"{self.gap / 3600:g}-hourly"
@@ -78,7 +77,7 @@ class Cadence:
             text = f"in means of {self.span / DAY:g} days"
         elif self.gap > 1:
             text = f"every {self.gap:g} {period}s"
-        return f"{text} ({first} to {last})"
+        return f"{text} ({calendars.extent(self.codes, period)})"
 
 
 def _frequency_error(coarse: Cadence, fine: Cadence) -> ValueError:
@@ -111,10 +110,9 @@ def common_period(first: Cadence, second: Cadence) -> str:
             raise _frequency_error(wide, narrow)
         seasonal = period == "month" and (wide.gap, narrow.gap) == (3, 1) and wide.count >= FEW
         if seasonal and not (wide.declared or wide.instants):
-            warnings.warn(
+            warn(
                 f"The {wide.side} is {wide} and is paired with single months of the {narrow.side}. "
-                f"If it holds seasonal means, resample the {narrow.side} to seasons first.",
-                stacklevel=2,
+                f"If it holds seasonal means, resample the {narrow.side} to seasons first."
             )
     return period
 
@@ -138,10 +136,9 @@ def check_cadence(timing: Timing, period: str) -> None:
     if coarser and not cadence.declared and cadence.period != "month":
         if cadence.count < FEW:
             return
-        warnings.warn(
+        warn(
             f"{message} It is read as a selection of those, which is wrong for means; if it is "
-            f"right, {state}.",
-            stacklevel=2,
+            f"right, {state}."
         )
         return
     fix = f" If it is a selection of those, {state}." if coarser and not cadence.declared else ""

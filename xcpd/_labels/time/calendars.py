@@ -109,6 +109,11 @@ def describe(codes: np.ndarray, period: str) -> np.ndarray:
     return np.array([form % row for row in rows])
 
 
+def extent(codes: np.ndarray, period: str) -> str:
+    """The first and the last date, as text."""
+    return " to ".join(describe(np.unique([codes.min(), codes.max()]), period))
+
+
 def decode_dates(name: str, variable: xr.Variable, attrs: Mapping[Any, Any]) -> xr.Variable | None:
     """Dates from a coordinate that is still numbers or text, or None if it holds no dates."""
     units = str(attrs.get("units", ""))

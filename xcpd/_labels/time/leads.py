@@ -1,4 +1,4 @@
-"""Find an archive's time and lead axes, and turn one into the other."""
+"""Find an input's time and lead axes, and turn one into the other."""
 
 from __future__ import annotations
 
@@ -31,10 +31,10 @@ def _counts_time(variable: xr.Variable) -> bool:
     return bool(np.all(values == np.rint(values)) and np.abs(values).max() < 1e10)
 
 
-def _valid_beside(archive: ParsedInput, time: str) -> str | None:
+def _valid_beside(parsed: ParsedInput, time: str) -> str | None:
     """The valid times of forecasts that are listed by their starts, with no lead of their own."""
-    roles, start = archive.roles, archive.coords[time]
-    for name, variable in archive.coords.items():
+    roles, start = parsed.roles, parsed.coords[time]
+    for name, variable in parsed.coords.items():
         if name == time or variable.dims != start.dims or roles[name] not in ("time", "valid"):
             continue
         if roles[time] == "init" and (is_dated(variable) or roles[name] == "time"):
@@ -49,21 +49,21 @@ def _valid_beside(archive: ParsedInput, time: str) -> str | None:
 
 @dataclass(frozen=True, eq=False)
 class Timing:
-    """The names of an archive's time and lead coordinates; either may be absent."""
+    """The names of an input's time and lead coordinates; either may be absent."""
 
-    archive: ParsedInput
+    parsed: ParsedInput
     time: str | None
     lead: str | None
 
     @classmethod
-    def find(cls, archive: ParsedInput, within: tuple[str, ...] | None = None) -> Timing:
+    def find(cls, parsed: ParsedInput, within: tuple[str, ...] | None = None) -> Timing:
         """Recognise the axes. A time must lie along the dimensions `within`, if given."""
-        roles, coords = archive.roles, archive.coords
+        roles, coords = parsed.roles, parsed.coords
         leads = [name for name, role in roles.items() if role == "lead"]
-        along = [name for name in leads if name in archive.dims]
+        along = [name for name in leads if name in parsed.dims]
         if len(along) > 1:
             raise ValueError(
-                f"The {archive.side} has several lead-time dimensions, {along}. Select one value "
+                f"The {parsed.side} has several lead-time dimensions, {along}. Select one value "
                 "of all but one, or rename those that are not leads."
             )
         scalar = [name for name in leads if name in coords and coords[name].ndim == 0]
@@ -73,51 +73,51 @@ class Timing:
             for name, variable in coords.items()
             if roles[name] in _TIME_ROLES
             and variable.ndim <= 1
-            and set(variable.dims) <= set(archive.dims if within is None else within) - {lead}
+            and set(variable.dims) <= set(parsed.dims if within is None else within) - {lead}
             and (variable.ndim == 0 or within is None or name in within)
             and _counts_time(variable)
-            and (name in archive.dims or is_dated(variable) or roles[name] != "valid")
+            and (name in parsed.dims or is_dated(variable) or roles[name] != "valid")
         ]
-        indexes = [name for name in times if name in archive.dims and archive.sizes[name] > 1]
+        indexes = [name for name in times if name in parsed.dims and parsed.sizes[name] > 1]
         if len(indexes) > 1:
             raise ValueError(
-                f"The {archive.side} has several time dimensions, {indexes}. Say which counts "
+                f"The {parsed.side} has several time dimensions, {indexes}. Say which counts "
                 f"the cases, as in dim={indexes[0]!r}, or give forecasts on (init, lead)."
             )
         preference = ("time", "init", "valid") if lead else ("valid", "time", "init")
         times.sort(
             key=lambda name: (
                 -coords[name].size,
-                name not in archive.dims,
+                name not in parsed.dims,
                 not is_dated(coords[name]),
                 preference.index(roles[name]),
             )
         )
         time = times[0] if times else None
         if lead is not None or time is None:
-            return cls(archive, time, lead)
+            return cls(parsed, time, lead)
         # Forecasts listed one by one, each with its own lead or valid time.
-        listed = cls(archive, time, None).with_lead_along_time()
-        valid = _valid_beside(archive, time)
+        listed = cls(parsed, time, None).with_lead_along_time()
+        valid = _valid_beside(parsed, time)
         if listed.lead is not None and not listed.time_is_valid:
             steps = np.unique(label_values(listed.lead_variable))
             if steps.astype(bool).any() and (valid is None or steps.size == 1):
                 return listed
-        return cls(archive, valid or time, None)
+        return cls(parsed, valid or time, None)
 
     def with_lead_along_time(self) -> Timing:
         """One forecast laid out along its valid times keeps its leads in a coordinate."""
-        coords, roles = self.archive.coords, self.archive.roles
+        coords, roles = self.parsed.coords, self.parsed.roles
         dims = coords[self.time].dims if self.time else None
         leads = (name for name, v in coords.items() if roles[name] == "lead" and v.dims == dims)
-        return Timing(self.archive, self.time, self.lead or next(leads, None))
+        return Timing(self.parsed, self.time, self.lead or next(leads, None))
 
     def without_zero_lead(self) -> Timing:
         """An analysis read from GRIB has a single step of zero, and is no forecast."""
-        lead = self.archive.coords.get(self.lead or "")
+        lead = self.parsed.coords.get(self.lead or "")
         if lead is None or lead.ndim or label_values(lead).astype(bool).any():
             return self
-        return Timing(self.archive, self.time, None)
+        return Timing(self.parsed, self.time, None)
 
     def without_idle_lead(self) -> Timing:
         """Also drop a single lead that does not move the time, which is already the valid one.
@@ -125,30 +125,30 @@ class Timing:
         Unified Model runs record how long they have run, which is a scalar once a time is picked.
         """
         if self.time and self.lead and not self.dims_of(self.lead) and self.time_is_valid:
-            return Timing(self.archive, self.time, None)
+            return Timing(self.parsed, self.time, None)
         return self.without_zero_lead()
 
     @cached_property
     def stamps(self) -> Stamps:
         assert self.time is not None
-        return Stamps(self.archive, self.time)
+        return Stamps(self.parsed, self.time)
 
     def dims_of(self, name: str | None) -> tuple[str, ...]:
-        if name in self.archive.coords:
-            return tuple(map(str, self.archive.coords[name].dims))
-        return (name,) if name in self.archive.dims else ()
+        if name in self.parsed.coords:
+            return tuple(map(str, self.parsed.coords[name].dims))
+        return (name,) if name in self.parsed.dims else ()
 
     @cached_property
     def lead_variable(self) -> xr.Variable:
         assert self.lead is not None
-        if self.lead in self.archive.coords:
-            return self.archive.coords[self.lead]
+        if self.lead in self.parsed.coords:
+            return self.parsed.coords[self.lead]
         if self.time is not None:
             raise ValueError(
-                f"The {self.archive.side}'s lead dimension {self.lead!r} has no coordinate. "
+                f"The {self.parsed.side}'s lead dimension {self.lead!r} has no coordinate. "
                 f"Give it one: .assign_coords({self.lead}=pd.to_timedelta([...], unit='h'))."
             )
-        return xr.Variable(self.lead, np.arange(self.archive.sizes[self.lead]))
+        return xr.Variable(self.lead, np.arange(self.parsed.sizes[self.lead]))
 
     @cached_property
     def leads(self) -> tuple[str, np.ndarray]:
@@ -172,7 +172,7 @@ class Timing:
         if (hours := self._hours_to_valid_times()) is not None:
             return "hours", hours
         raise ValueError(
-            f"The {self.archive.side}'s lead {name!r} ({values.ravel()[:3].tolist()}...) has no "
+            f"The {self.parsed.side}'s lead {name!r} ({values.ravel()[:3].tolist()}...) has no "
             f"known unit. Set data[{name!r}].attrs['units'] to 'hours', 'days', 'months' or "
             "'years', or make it a timedelta."
         )
@@ -182,8 +182,8 @@ class Timing:
         if self.time is None or self.stamps.numbered:
             return None
         start, along = self.stamps.variable, self.lead_variable
-        for name, valid in self.archive.coords.items():
-            usable = self.archive.roles[name] == "valid" and name != self.time and is_dated(valid)
+        for name, valid in self.parsed.coords.items():
+            usable = self.parsed.roles[name] == "valid" and name != self.time and is_dated(valid)
             if usable and set(valid.dims) == {*start.dims, *along.dims}:
                 ends = calendars.encode(label_values(valid.transpose(*start.dims, ...)))
                 begin, end = (
@@ -197,7 +197,7 @@ class Timing:
     @property
     def time_is_valid(self) -> bool:
         """Whether the time coordinate of a forecast is when it verifies, not when it starts."""
-        roles = self.archive.roles
+        roles = self.parsed.roles
         role = roles[str(self.time)]
         return role == "valid" or (role == "time" and "init" in roles.values())
 
@@ -210,7 +210,7 @@ class Timing:
         given = spread(stamps.variable, stamps.codes, sizes)
         if stamps.numbered and (unit != "months" or (values % 12).any()):
             raise ValueError(
-                f"The {self.archive.side}'s {self.time!r} holds whole numbers, read as years, but "
+                f"The {self.parsed.side}'s {self.time!r} holds whole numbers, read as years, but "
                 f"its leads {self.lead!r} are in {unit}. Give {self.time!r} real dates."
             )
         if unit == "months":

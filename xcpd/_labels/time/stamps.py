@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,6 +11,7 @@ from xcpd._labels import tables
 from xcpd._labels.fields.parsed_input import ParsedInput, label_values, pointer
 from xcpd._labels.time import calendars
 from xcpd._labels.time.calendars import DAY, MONTH, PERIODS, YEAR
+from xcpd._messages import warn
 
 #: Seconds in a typical period.
 NOMINAL = {"instant": 0, "day": DAY, "month": 30 * DAY, "year": 365 * DAY}
@@ -62,14 +62,14 @@ def apparent_period(codes: np.ndarray) -> str | None:
 class Stamps:
     """A time coordinate with everything that hints at its meaning."""
 
-    def __init__(self, archive: ParsedInput, name: str) -> None:
-        self.archive, self.name = archive, name
-        self.variable = archive.coords[name]
+    def __init__(self, parsed: ParsedInput, name: str) -> None:
+        self.parsed, self.name = parsed, name
+        self.variable = parsed.coords[name]
         self.dates = label_values(self.variable).ravel()
         self.numbered = self.dates.dtype.kind in "fiu"
         if self.dates.dtype.kind == "M" and np.isnat(self.dates).any():
             raise ValueError(
-                f"The {archive.side}'s {name!r} has missing dates (NaT). Drop them: "
+                f"The {parsed.side}'s {name!r} has missing dates (NaT). Drop them: "
                 f".isel({self.variable.dims[0] if self.variable.dims else name}="
                 f"data[{name!r}].notnull())."
             )
@@ -80,14 +80,14 @@ class Stamps:
         value = self.variable.attrs.get(key)
         if value is not None and value not in allowed:
             raise ValueError(
-                f"The attribute {key} of the {self.archive.side}'s {self.name!r} is {value!r}; "
+                f"The attribute {key} of the {self.parsed.side}'s {self.name!r} is {value!r}; "
                 f"it must be one of {allowed}."
             )
         return value
 
     @cached_property
     def _methods(self) -> str:
-        return " ".join(str(v.attrs.get("cell_methods", "")) for v in self.archive.data.values())
+        return " ".join(str(v.attrs.get("cell_methods", "")) for v in self.parsed.data.values())
 
     @cached_property
     def averaged(self) -> bool:
@@ -97,7 +97,7 @@ class Stamps:
     @cached_property
     def _intervals(self) -> tuple[np.ndarray, float] | None:
         """The middle of each stamp's bounds, and their typical width."""
-        edges = None if self.numbered else self.archive.bounds(self.name)
+        edges = None if self.numbered else self.parsed.bounds(self.name)
         if edges is None or edges.dtype.kind not in "MO":
             return None
         if "time: point" in self._methods and not self.averaged:
@@ -126,8 +126,8 @@ class Stamps:
             return "year"
         stated = self._attr(tables.PERIOD_ATTR, tuple(PERIODS))
         # Averaging an ensemble over time keeps its attributes, but drops its cpd_* coordinates.
-        if stated is None and self.archive.member_dims is not None:
-            stated = next(iter(self.archive.data.values())).attrs.get(tables.PERIOD_ATTR)
+        if stated is None and self.parsed.member_dims is not None:
+            stated = next(iter(self.parsed.data.values())).attrs.get(tables.PERIOD_ATTR)
         return stated or (_period_of_span(self.span) if self.span else None)
 
     @cached_property
@@ -136,14 +136,14 @@ class Stamps:
 
     @cached_property
     def clues(self) -> tuple[str, ...]:
-        data = self.archive.data
+        data = self.parsed.data
         found = {
             "bounds": bool(pointer(self.variable, "bounds")),
             "model_calendar": self.calendar != "standard",
             "averaged": self.averaged,
             "cesm": bool(
                 tables.CESM_VARIABLES.intersection(data)
-                or tables.CESM_FILE_ATTRS.intersection(self.archive.attrs)
+                or tables.CESM_FILE_ATTRS.intersection(self.parsed.attrs)
                 or any(tables.CESM_VARIABLE_ATTRS.intersection(v.attrs) for v in data.values())
             ),
             "stated": tables.STAMP_ATTR in self.variable.attrs,
@@ -200,10 +200,9 @@ class Stamps:
                 # CAM's snapshots have bounds too, and only its means have cell_methods.
                 return "start" if "time: point" in self._methods else "unknown"
             if not (opens or closes):
-                warnings.warn(
-                    f"The {self.archive.side} looks like CESM output without its time bounds, so "
-                    f"each stamp is read as the end of its {period}. {self.how_to_state()}",
-                    stacklevel=2,
+                warn(
+                    f"The {self.parsed.side} looks like CESM output without its time bounds, so "
+                    f"each stamp is read as the end of its {period}. {self.how_to_state()}"
                 )
             return "end"
         if shifted and model and (lost or cesm):
@@ -228,7 +227,7 @@ class Stamps:
     def refuse_unknown(self, period: str) -> ValueError:
         first = calendars.describe(self.codes[:1], "day")[0]
         return ValueError(
-            f"The {self.archive.side}'s times have no bounds, and a stamp such as {first} could "
+            f"The {self.parsed.side}'s times have no bounds, and a stamp such as {first} could "
             f"open its {period} or, as in CESM output, close the {period} before. "
             + self.how_to_state()
         )
@@ -236,16 +235,14 @@ class Stamps:
     def periods(self, period: str, convention: Convention) -> np.ndarray:
         """The code of the period that each stamp stands for."""
         if self._intervals is not None and convention.span and "stated" not in self.clues:
-            middle = self._intervals[0]
-            return calendars.floor(calendars.encode(_just_before(middle, period)), period)
+            return _period_around(self._intervals[0], period)
         direction = _DIRECTION[convention.stamp]
         span = convention.span or NOMINAL[period]
         if period in ("month", "year") and span < 1.5 * NOMINAL[period]:
             return calendars.floor(self.codes - (DAY if direction < 0 else 0), period)
         if direction == 0 or (direction > 0 and span == DAY and not (self.codes % DAY).any()):
             return calendars.floor(self.codes, period)
-        middle = calendars.shift(self.dates, direction * span / 2)
-        return calendars.floor(calendars.encode(_just_before(middle, period)), period)
+        return _period_around(calendars.shift(self.dates, direction * span / 2), period)
 
     def attrs_for_members(self, period: str, convention: Convention) -> dict[str, object]:
         """What these stamps need to be read the same way with nothing else beside them."""
@@ -260,6 +257,7 @@ class Stamps:
         return {**attrs, tables.STAMP_ATTR: convention.stamp} if attrs or needed else {}
 
 
-def _just_before(middle: np.ndarray, period: str) -> np.ndarray:
+def _period_around(middle: np.ndarray, period: str) -> np.ndarray:
     """A day that runs from noon to noon belongs to the date on which it starts."""
-    return middle if period == "instant" else calendars.shift(middle, -1)
+    inside = middle if period == "instant" else calendars.shift(middle, -1)
+    return calendars.floor(calendars.encode(inside), period)
