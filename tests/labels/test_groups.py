@@ -19,8 +19,12 @@ LABELS = [
     ["2000-01-01", "True"],
     [False, True],
     [3, 4],
+]
+#: On a dimension these would be leads, times or duplicates.
+ALONG_CASES = [
     pd.to_timedelta([6, 36], unit="h").values,
     dates("2000-01-01", 2, "36h").values,
+    [0.123456781, 0.123456782],
 ]
 
 
@@ -28,6 +32,8 @@ def calibrated(labels, along):
     """The second label's errors are a hundred times the first's."""
     coords = {"time": dates("2000-01-01", 60, "D"), "station": [0, 1]}
     errors = xr.DataArray(np.random.default_rng(0).normal(size=(60, 2)), coords, name="x")
+    # Beside valid times, a timedelta along the cases is no lead axis.
+    errors["valid_time"] = errors.time + np.timedelta64(2, "D")
     which = errors.station if along == "station" else errors.time.dt.day % 2
     name = "station" if along == "station" else "kind"
     truth = (errors * (1 + 99 * which)).assign_coords({name: (along, np.asarray(labels)[which])})
@@ -37,7 +43,7 @@ def calibrated(labels, along):
 @pytest.mark.parametrize(
     ("labels", "along"),
     [(labels, along) for labels in LABELS for along in ("station", "time")]
-    + [([0.123456781, 0.123456782], "time")],
+    + [(labels, "time") for labels in ALONG_CASES],
 )
 def test_groups_keep_their_labels(labels, along):
     cal, name = calibrated(labels, along)

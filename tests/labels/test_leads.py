@@ -142,3 +142,12 @@ def test_covariates_are_looked_up_by_label():
     np.testing.assert_array_equal(look_up(pairs.cases, at_start, [0, 2, 4]), [0, 0, 4])
     with pytest.raises(ValueError, match="no value for"):
         look_up(pairs.cases, TRUTH[:20])
+
+
+def test_a_truth_that_leads_share_can_be_held_once():
+    layout = Layout.learn(forecast(), TRUTH)
+    repeated = layout.pair(forecast(), TRUTH)
+    once = layout.pair(forecast().chunk(), TRUTH, distinct_truths=True)
+    assert isinstance(once.truth, np.ndarray)
+    assert len(once.truth) == len(np.unique(repeated.truth, axis=0)) < len(repeated.truth)
+    np.testing.assert_array_equal(once.truth[once.truth_index], repeated.truth)

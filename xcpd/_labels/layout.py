@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xcpd._labels.cases.cases import TIME, Cases, read_prediction, read_truth, refuse_duplicates
@@ -157,18 +158,26 @@ class Layout:
         repeated = rows.size > len(flat) and rows.size * flat[0].nbytes > 8 * indexing.BLOCK_BYTES
         return indexing.take_rows(_in_dask(flat) if repeated else flat, index)
 
-    def pair(self, prediction: Labelled, truth: Labelled) -> Pairs:
-        """The cases that both have. `truth` may also be an ensemble at the prediction's times."""
+    def pair(
+        self, prediction: Labelled, truth: Labelled, *, distinct_truths: bool = False
+    ) -> Pairs:
+        """The cases that both have. `truth` may also be an ensemble at the prediction's times.
+
+        With `distinct_truths`, a truth that several cases share is held once, and neither side
+        is rechunked to match the other.
+        """
         predicted, observed = ParsedInput(prediction, "prediction"), ParsedInput(truth, "truth")
         mine, theirs = read_prediction(predicted, self.rules), read_truth(observed, self.rules)
         indexers, partner, summary = pair_cases(mine, theirs, same_lead=SAMPLE in observed.dims)
         cases, kept = mine.select(indexers)
         rows = np.flatnonzero(partner[kept] >= 0)
+        truths = partner[kept][rows]
+        index, truths = pd.factorize(truths) if distinct_truths else (np.arange(rows.size), truths)
         sides = [
             self._rows(predicted, mine, kept[rows], is_truth=False),
-            self._rows(observed, theirs, partner[kept][rows], is_truth=True),
+            self._rows(observed, theirs, truths, is_truth=True),
         ]
-        if any(map(indexing.is_lazy, sides)):
+        if not distinct_truths and any(map(indexing.is_lazy, sides)):
             sides = _chunk_alike(sides)
         samples = None
         for parsed in (observed, predicted):
@@ -176,7 +185,7 @@ class Layout:
                 count = np.arange(parsed.sizes[SAMPLE])
                 labels = bare(parsed.coords.get(SAMPLE, xr.Variable(SAMPLE, count)))
                 samples = xr.DataArray(labels, coords={SAMPLE: labels}, name=SAMPLE)
-        return Pairs(cases, rows, sides[0], sides[1], samples, summary)
+        return Pairs(cases, rows, sides[0], sides[1], samples, summary, index)
 
     def restore(
         self, array: Any, cases: Cases, *, extra_dims: Sequence[str] = (), like: Labelled

@@ -26,6 +26,8 @@ class Pairs:
     truth: Any
     samples: xr.DataArray | None
     summary: tuple[str, ...]
+    #: Each case's row in `truth`, which has fewer than n if shared truths are held once.
+    truth_index: np.ndarray
 
 
 def _by_position(mine: Cases, theirs: Cases, axis: str) -> tuple[np.ndarray, np.ndarray]:
