@@ -8,7 +8,7 @@ import zarr
 from tests.helpers import no_compute
 from tests.stores.jobs import MADE, contents, make_ensemble
 from xcpd._progress import progress_bar
-from xcpd._stores import open_ensemble, stream, to_zarr
+from xcpd._stores import blocks, open_ensemble, to_zarr
 from xcpd._stores.location import Location
 from xcpd._stores.sink import round_bits
 
@@ -36,12 +36,13 @@ def test_round_trip_computes_each_block_once(store, form):
     MADE.clear()
     to_zarr(ensemble, store)
     assert len(MADE) == len(set(MADE))
+    assert bool(MADE) == (form not in ("in memory", "no times"))
     xr.testing.assert_identical(open_ensemble(store), ensemble)
     assert xr.open_zarr(store).load().attrs["xcpd_status"] == "complete"
 
 
 def test_batches_repeat_nothing(store, monkeypatch):
-    monkeypatch.setattr(stream, "BATCH", 5)
+    monkeypatch.setattr(blocks, "BATCH", 5)
     to_zarr(make_ensemble(), store)
     assert sorted(MADE) == [(m, t) for m in (0, 2) for t in range(6)]
     xr.testing.assert_identical(open_ensemble(store), make_ensemble())

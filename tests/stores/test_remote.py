@@ -35,7 +35,7 @@ def s3_options():
 @pytest.fixture(params=["memory", pytest.param("s3", marks=pytest.mark.slow)])
 def remote(request):
     """A URL in an empty bucket, its options, and a function that reads the whole bucket."""
-    options = request.getfixturevalue("s3_options") if request.param == "s3" else {}
+    options = request.getfixturevalue("s3_options") if request.param == "s3" else {"key": "made-up"}
     system, bucket = fsspec.filesystem(request.param, **options), uuid.uuid4().hex
     system.mkdir(bucket)
 

@@ -42,7 +42,7 @@ def test_only_what_is_missing_is_computed(store, monkeypatch, whole, zarr_format
     assert 0 < done < BLOCKS
     with pytest.raises(ValueError, match=r"incomplete.*same call"):
         open_ensemble(store)
-    with pytest.warns(Warning):
+    with pytest.warns(Warning, match="consolidated|not recognized"):
         half = xr.open_zarr(store)
     assert half.attrs["xcpd_status"].startswith("incomplete")
     assert (half.cpd_status == -1).all()
@@ -178,7 +178,7 @@ def run_child(store, moment, **options):
 def test_sigkill_at_ten_moments(tmp_path, whole, zarr_format):
     total = run_child(tmp_path / "count", 0, zarr_format=zarr_format)
     # The last operations remove the records; just before them the root is marked complete.
-    commit = total - BLOCKS - 4
+    commit, opens = total - BLOCKS - 4, []
     for moment in (
         1,
         2,
@@ -196,11 +196,14 @@ def test_sigkill_at_ten_moments(tmp_path, whole, zarr_format):
         try:
             opened = open_ensemble(store)
         except ValueError:
-            pass
+            opens.append(False)
         else:
+            opens.append(True)
             xr.testing.assert_identical(opened, make_ensemble())
         to_zarr(make_ensemble(), store, zarr_format=zarr_format)
         assert contents(store) == whole[zarr_format]
+    assert opens == sorted(opens)
+    assert set(opens) == {False, True}
 
 
 @pytest.mark.slow

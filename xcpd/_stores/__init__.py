@@ -1,6 +1,6 @@
 """Zarr stores of calibrations and ensembles."""
 
-from xcpd._stores.ensemble import open_ensemble, to_zarr
+from xcpd._stores.ensemble_store import open_ensemble, to_zarr
 from xcpd._stores.row_reader import RowReader
 from xcpd._stores.tree import read_tree, write_tree
 

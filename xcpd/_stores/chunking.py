@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-#: What one task writes, for data that is not chunked already.
-BLOCK_BYTES = 32 * 2**20
+from xcpd._labels.fields.indexing import chunked, on_disk
+from xcpd._numerics.device import to_host
 
 
 def shrink(
@@ -51,17 +51,13 @@ def as_dask(variable: xr.Variable, block: Sequence[int]) -> Any:
 
     if variable.chunks is not None:
         return variable.data
-    if not variable._in_memory:
-        return variable.chunk(dict(zip(variable.dims, block, strict=True))).data
+    if on_disk(variable):
+        return chunked(variable, "", dict(zip(map(str, variable.dims), block, strict=True))).data
     # dask.array.from_array would copy the whole array first.
     values = variable.data
     chunks = da.core.normalize_chunks(tuple(block), values.shape)
     indices = itertools.product(*(range(len(sizes)) for sizes in chunks))
     views = [values[(*region, ...)] for region in da.core.slices_from_chunks(chunks)]
-    name = "in-memory-" + tokenize(chunks, [tokenize(on_host(view).copy()) for view in views])
+    name = "in-memory-" + tokenize(chunks, [tokenize(to_host(view).copy()) for view in views])
     graph: Any = {(name, *index): view for index, view in zip(indices, views, strict=True)}
     return da.Array(graph, name, chunks, meta=np.empty((0,) * values.ndim, values.dtype))
-
-
-def on_host(block: Any) -> np.ndarray:
-    return np.asarray(block.get() if hasattr(block, "__cuda_array_interface__") else block)

@@ -6,6 +6,7 @@ import os
 import shutil
 import uuid
 from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -164,18 +165,10 @@ class Remote(Location):
             return None
 
     def get_many(self, keys: Iterable[str]) -> Iterable[bytes | None]:
-        system, root = self._open()
-        paths = [f"{root}/{key}" for key in keys]
-        if not system.async_impl:
-            yield from (self.get(path[len(root) + 1 :]) for path in paths)
-            return
-        for start in range(0, len(paths), 64):
-            batch = paths[start : start + 64]
-            ends = [None] * len(batch)
-            for value in system.cat_ranges(batch, ends, ends, on_error="return"):
-                if isinstance(value, Exception) and not isinstance(value, FileNotFoundError):
-                    raise value
-                yield None if isinstance(value, FileNotFoundError) else value
+        keys = list(keys)
+        with ThreadPoolExecutor(32) as pool:
+            for start in range(0, len(keys), 64):
+                yield from pool.map(self.get, keys[start : start + 64])
 
     def put(self, items: Mapping[str, Any]) -> None:
         system, root = self._open()
@@ -191,8 +184,6 @@ class Remote(Location):
             system.rm(rest)
 
     def move(self, target: Location) -> None:
-        from concurrent.futures import ThreadPoolExecutor
-
         system, root = self._open()
         assert isinstance(target, Remote)
         other = target._open()[1]

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xcpd._stores.chunking import shrink
-from xcpd._stores.template import blosc
+from xcpd._stores.skeleton import blosc
 
 CHUNK_BYTES = 8 * 2**20
 #: A single field is split only above this size.

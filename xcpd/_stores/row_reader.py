@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from xcpd._stores.header import JOB, open_checked
 from xcpd._stores.location import Remote, StoreLike, locate
-from xcpd._stores.stamps import JOB, open_checked
 
 _CHECKSUM_BYTES = 4
 

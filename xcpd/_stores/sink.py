@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from xcpd._stores.chunking import on_host, shrink
+from xcpd._numerics.device import to_host
+from xcpd._stores.chunking import shrink
 from xcpd._stores.location import SCRATCH, Location
 
 #: One array's part of a block: the array's path and the region that it covers.
@@ -21,7 +22,7 @@ Piece = tuple[str, tuple[slice, ...]]
 
 
 @dataclass(frozen=True)
-class Target:
+class Encoder:
     """How one array is written."""
 
     #: Its zarr metadata by key. None for a small array that travels in the records instead.
@@ -61,14 +62,11 @@ def read_record(text: bytes | None, sizes: dict[str, int]) -> list[bytes] | None
 class Sink:
     """Writes the blocks of one job. Small, and sent to workers with each task."""
 
-    def __init__(self, place: Location, job: str, targets: dict[str, Target]) -> None:
+    def __init__(self, place: Location, job: str, targets: dict[str, Encoder]) -> None:
         self.place, self.job, self.targets = place, job, targets
-        #: Exists from when the template is whole until the store is finished.
+        #: Exists from when the skeleton is whole until the store is finished.
         self.flag = f"{SCRATCH}/{job}"
         self._local = threading.local()
-        self._state = threading.Condition()
-        self._running = 0
-        self._closed = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Sink, (self.place, self.job, self.targets)
@@ -76,26 +74,8 @@ class Sink:
     def record_key(self, number: int) -> str:
         return f"{SCRATCH}/{number // 1000}/{number}"
 
-    def close(self) -> None:
-        """Wait for this process's writes, which dask leaves running when a task fails."""
-        with self._state:
-            self._closed = True
-            self._state.wait_for(lambda: not self._running)
-
     def write(self, number: int, pieces: list[Piece], *blocks: Any) -> list[bytes]:
         """Store one block, and return the values of its small arrays."""
-        with self._state:
-            if self._closed:
-                raise RuntimeError(f"The write to {self.place} has been stopped.")
-            self._running += 1
-        try:
-            return self._write(number, pieces, blocks)
-        finally:
-            with self._state:
-                self._running -= 1
-                self._state.notify_all()
-
-    def _write(self, number: int, pieces: list[Piece], blocks: tuple[Any, ...]) -> list[bytes]:
         if self.place.get(self.flag) is None:
             raise FileNotFoundError(
                 f"The unfinished store {self.place} has been removed or taken over, or this worker "
@@ -104,7 +84,7 @@ class Sink:
         sizes: dict[str, int] = {}
         carried = []
         for (path, region), block in zip(pieces, blocks, strict=True):
-            values = on_host(block)
+            values = np.asarray(to_host(block))
             expected = tuple(part.stop - part.start for part in region)
             if values.shape != expected:
                 raise ValueError(

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcpd._stores import replace, template
-from xcpd._stores.chunking import BLOCK_BYTES, aligned, as_dask, shrink
+from xcpd._labels.fields.indexing import BLOCK_BYTES
+from xcpd._stores import replace, skeleton
+from xcpd._stores.blocks import Blocks, Source, explained, require_space
+from xcpd._stores.chunking import aligned, as_dask, shrink
+from xcpd._stores.header import header, open_checked, without_header
 from xcpd._stores.location import SCRATCH, StoreLike, locate
-from xcpd._stores.stamps import open_checked, stamps, unstamped
-from xcpd._stores.stream import Source, Stream, explained, require_space
 
 CHUNK_BYTES = 2**20
 #: A variable's attribute that names the type to restore, where CF alone would change it.
@@ -46,16 +47,16 @@ def write_tree(
         replace.check_replaceable(place)
     target = place.sibling(replace.NEW) if staged else place
 
-    datasets = {name: template.cleaned(data) for name, data in {"": xr.Dataset(), **groups}.items()}
+    datasets = {name: skeleton.cleaned(data) for name, data in {"": xr.Dataset(), **groups}.items()}
     sources: dict[str, Source] = {}
     encodings = {name: _prepare(name, data, sources) for name, data in datasets.items()}
-    job, attrs = uuid.uuid4().hex, unstamped(datasets[""].attrs)
-    datasets[""].attrs = {**stamps(kind, job, finished=True), **attrs, _GROUPS: sorted(datasets)}
-    last = template.render(datasets, encodings, 3, consolidated=True)
-    root = {"": xr.Dataset(attrs=stamps(kind, job, finished=False))}
-    first = template.render(root, {}, 3, consolidated=False)
-    stream = Stream(target, job, sources, last)
-    stream.check_workers()
+    job, attrs = uuid.uuid4().hex, without_header(datasets[""].attrs)
+    datasets[""].attrs = {**header(kind, job, finished=True), **attrs, _GROUPS: sorted(datasets)}
+    last = skeleton.render(datasets, encodings, 3, consolidated=True)
+    root = {"": xr.Dataset(attrs=header(kind, job, finished=False))}
+    first = skeleton.render(root, {}, 3, consolidated=False)
+    blocks = Blocks(target, job, sources, last)
+    blocks.check_workers()
     size = sum(data.nbytes for data in datasets.values())
     require_space(target, size, "Free some space, or choose another disk.")
 
@@ -63,9 +64,9 @@ def write_tree(
         try:
             if staged:
                 target.remove()
-            template.begin(target, first)
-            stream.run(f"Writing the {kind}", progress)
-            template.finish(target, last)
+            skeleton.lay_down(target, first, finished=False)
+            blocks.run(f"Writing the {kind}", progress)
+            skeleton.lay_down(target, last, finished=True)
             target.child(SCRATCH).remove()
             if staged:
                 replace.swap_in(place)
@@ -82,7 +83,7 @@ def _prepare(group: str, dataset: xr.Dataset, sources: dict[str, Source]) -> dic
     encodings: dict[Any, Any] = {}
     for name, variable in dataset.variables.items():
         itemsize, axes = max(1, variable.dtype.itemsize), range(variable.ndim)
-        if not template.is_numeric(variable):
+        if not skeleton.is_numeric(variable):
             variable.attrs = {**variable.attrs, _TYPE: _type_name(variable)}
             continue
         encoding: dict[str, Any] = encodings.setdefault(name, {})
@@ -94,7 +95,7 @@ def _prepare(group: str, dataset: xr.Dataset, sources: dict[str, Source]) -> dic
             axes = range(1)
             unit = shrink(variable.shape, itemsize, axes, CHUNK_BYTES)
         else:
-            encoding["compressors"] = (template.blosc(3),)
+            encoding["compressors"] = (skeleton.blosc(3),)
             unit = shrink(variable.shape, itemsize, axes, 8 * CHUNK_BYTES)
         encoding["chunks"] = unit
         small = variable.chunks is None and variable.nbytes <= CHUNK_BYTES
@@ -114,7 +115,7 @@ def _prepare(group: str, dataset: xr.Dataset, sources: dict[str, Source]) -> dic
 
 def _type_name(variable: xr.Variable) -> str:
     if variable.dtype.kind == "O":
-        return "cftime" if template.holds_dates(variable) else "object"
+        return "cftime" if skeleton.holds_dates(variable) else "object"
     return "str" if variable.dtype.kind in "UT" else str(variable.dtype)
 
 
@@ -143,7 +144,7 @@ def read_tree(
             dataset[key] = _restored(dataset.variables[key])
         for variable in dataset.variables.values():
             variable.encoding = {}
-        dataset.attrs = unstamped(dataset.attrs)
+        dataset.attrs = without_header(dataset.attrs)
         dataset.attrs.pop(_GROUPS, None)
         groups[name] = dataset
     return groups

@@ -16,8 +16,8 @@ from xcpd._labels.files.opening import open_archive
 from xcpd._labels.time import calendars
 from xcpd._labels.time.leads import Timing
 from xcpd._stores import open_ensemble
+from xcpd._stores.header import VERSION, root_attrs
 from xcpd._stores.location import locate
-from xcpd._stores.stamps import VERSION, root_attrs
 
 Date = tuple[int, ...]
 Attributes = Collection[tuple[str, str, str, str]]

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import hashlib
+import io
 import os
+import pickle
 from collections.abc import Sequence
 from typing import Any
 
@@ -67,35 +70,37 @@ def chunks_holding(shape: Sequence[int], count: int) -> tuple[int, ...]:
 
 def on_disk(variable: xr.Variable) -> bool:
     """Whether a variable was opened without dask and has not been read."""
-    return not getattr(variable, "_in_memory", True) and variable.chunks is None
+    if variable.chunks is not None or not variable.ndim:
+        return False
+    # Selections from memory are views of one array; each one from a file is a new array.
+    first, second = (variable[(slice(0, 0),) * variable.ndim].data for _ in range(2))
+    return isinstance(first, np.ndarray) and (first.base is None or first.base is not second.base)
+
+
+class _WithoutHandles(pickle.Pickler):
+    """Leaves out open files and locks, whose names differ from run to run."""
+
+    def persistent_id(self, obj: Any) -> str | None:
+        return "handle" if hasattr(obj, "acquire") else None
 
 
 def file_token(variable: xr.Variable, name: str) -> str | None:
-    """A dask name for an unread variable that is the same in every run, if one is safe.
-
-    xarray's own includes the identity of the open file, which would keep a write from resuming.
-    """
-    from dask.base import tokenize
-
-    selections, stored = [], None
-    layer = getattr(variable, "_data", None)
-    while layer is not None:
-        if hasattr(layer, "key"):
-            selections.append((type(layer.key).__name__, layer.key.tuple))
-        if hasattr(layer, "variable_name"):
-            # The same name may stand in several groups of one file.
-            stored = layer.variable_name, getattr(layer.datastore, "_group", None)
-        layer = getattr(layer, "array", None)
+    """A dask name for an unread variable that is the same in every run, so that writes resume."""
     source = variable.encoding.get("source")
-    if not (selections and stored and isinstance(source, str) and os.path.isfile(source)):
+    if not (isinstance(source, str) and os.path.isfile(source)):
         return None
-    status = os.stat(source)
-    identity = (source, status.st_size, status.st_mtime_ns, stored, name, selections)
-    return "xcpd-read-" + tokenize(identity, variable.dims, str(variable.dtype), variable.attrs)
+    status, recipe = os.stat(source), io.BytesIO()
+    pickler = _WithoutHandles(recipe)
+    pickler.fast = True  # No memo, which depends on which equal strings are one object.
+    try:
+        pickler.dump((status.st_size, status.st_mtime_ns, name, variable))
+    except (pickle.PicklingError, TypeError, ValueError, RecursionError):
+        return None
+    return "xcpd-read-" + hashlib.sha256(recipe.getvalue()).hexdigest()[:32]
 
 
 def chunked(variable: xr.Variable, name: str, chunks: dict[str, int]) -> xr.Variable:
     """The variable in dask, whole along every dimension that `chunks` does not name."""
     sizes = {dim: chunks.get(str(dim), -1) for dim in variable.dims}
-    token = file_token(variable, name) if on_disk(variable) else None
+    token = file_token(variable, f"{name} {sizes}") if on_disk(variable) else None
     return variable.chunk(sizes, name=token)

@@ -115,17 +115,9 @@ def _in_order(key: str, value: bytes) -> bytes:
     return json.dumps(document).encode()
 
 
-def begin(place: Location, items: Mapping[str, bytes]) -> None:
-    """Write a template, root first, so that whatever is there says that it is unfinished."""
-    for key in _ROOT_KEYS:
-        if key in items:
-            place.put({key: items[key]})
-    place.put({key: value for key, value in items.items() if key not in _ROOT_KEYS})
-
-
-def finish(place: Location, items: Mapping[str, bytes]) -> None:
-    """Write the final metadata, root last."""
-    place.put({key: value for key, value in items.items() if key not in _ROOT_KEYS})
-    for key in _ROOT_KEYS:
-        if key in items:
-            place.put({key: items[key]})
+def lay_down(place: Location, items: Mapping[str, bytes], *, finished: bool) -> None:
+    """Write a skeleton. Its root goes first if it says "unfinished", and otherwise last."""
+    root = [{key: items[key]} for key in _ROOT_KEYS if key in items]
+    rest = {key: value for key, value in items.items() if key not in _ROOT_KEYS}
+    for batch in [rest, *root] if finished else [*root, rest]:
+        place.put(batch)

@@ -7,6 +7,7 @@ import itertools
 import math
 import uuid
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -14,9 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from xcpd._progress import active_client, is_shown, new_bar, watch
+from xcpd._progress import active_client, progress_bar
 from xcpd._stores.location import Location
-from xcpd._stores.sink import Piece, Sink, Target, read_record, unpack
+from xcpd._stores.sink import Encoder, Piece, Sink, read_record, unpack
 
 #: Blocks handed to dask at a time. Its bookkeeping takes tens of kilobytes for each.
 BATCH = 2048
@@ -66,7 +67,7 @@ def explained(place: Location, advice: str) -> Iterator[None]:
         raise OSError(error.errno, f"Cannot write {place}: {error.strerror}. {fix}") from error
 
 
-class Stream:
+class Blocks:
     """The blocks of one job. Those of different arrays that start together share a task."""
 
     def __init__(
@@ -74,13 +75,13 @@ class Stream:
         place: Location,
         job: str,
         sources: Mapping[str, Source],
-        template: Mapping[str, bytes],
+        skeleton: Mapping[str, bytes],
     ) -> None:
         self.sources = sources
         # A cluster would skip a task whose name it remembers from an earlier write.
         self._name = f"write-{uuid.uuid4().hex}"
         self.sink = Sink(
-            place, job, {path: _target(path, source, template) for path, source in sources.items()}
+            place, job, {path: _target(path, source, skeleton) for path, source in sources.items()}
         )
         #: The carried arrays, filled in as blocks are done.
         self.carried = {
@@ -175,16 +176,22 @@ class Stream:
     def run(self, label: str, progress: bool | None) -> None:
         """Compute and write every missing block."""
         self.sink.place.put({self.sink.flag: b"begun"})
-        try:
-            with self._bar(label, progress):
-                for start in range(0, len(self.missing), BATCH):
-                    self._run_batch(self.missing[start : start + BATCH])
-        finally:
-            self.sink.close()
+        sizes = self.task_bytes()
+        with progress_bar(
+            label,
+            progress if self.missing else False,
+            weigh=lambda key: int(sizes[key[1]]) if key[0] == self._name else 0,
+            total=int(sizes.sum()),
+            initial=int(sizes.sum() - sizes[self.missing].sum()),
+            unit="B",
+            unit_scale=True,
+            smoothing=0.05,
+            bar_format="{l_bar}{bar}| {n_fmt}B of {total_fmt}B, {rate_fmt}, {remaining} left",
+        ):
+            for start in range(0, len(self.missing), BATCH):
+                self._run_batch(self.missing[start : start + BATCH])
 
     def _run_batch(self, numbers: list[int]) -> None:
-        import dask.array as da
-        from dask.base import get_scheduler
         from dask.highlevelgraph import HighLevelGraph
 
         name = self._name
@@ -199,38 +206,24 @@ class Stream:
         graph = HighLevelGraph(
             {**needed.layers, name: tasks}, {**needed.dependencies, name: set(needed.layers)}
         )
-        results = get_scheduler(cls=da.Array)(graph, list(tasks))
-        for number, values in zip(numbers, results, strict=True):
+        for number, values in zip(numbers, compute(graph, list(tasks)), strict=True):
             self._keep(number, values)
 
-    @contextmanager
-    def _bar(self, label: str, progress: bool | None) -> Iterator[None]:
-        if not (is_shown(progress) and self.missing):
-            yield
-            return
-        sizes, name = self.task_bytes(), self._name
 
-        def finished(key: Any) -> None:
-            if isinstance(key, tuple) and key[0] == name:
-                bar.update(int(sizes[key[1]]))
+def compute(graph: Any, keys: list[Any]) -> Any:
+    """Run tasks that write. If one fails, wait for this process's others, as dask would not."""
+    import dask
+    import dask.threaded
 
-        with (
-            new_bar(
-                label,
-                int(sizes.sum()),
-                initial=int(sizes.sum() - sizes[self.missing].sum()),
-                unit="B",
-                unit_scale=True,
-                smoothing=0.05,
-                bar_format="{l_bar}{bar}| {n_fmt}B of {total_fmt}B, {rate_fmt}, {remaining} left",
-            ) as bar,
-            watch(lambda _: None, finished),
-        ):
-            yield
+    scheduler = dask.base.get_scheduler() or dask.threaded.get
+    if scheduler is not dask.threaded.get:
+        return scheduler(graph, keys)
+    with ThreadPoolExecutor(dask.config.get("num_workers", dask.system.CPU_COUNT)) as pool:
+        return scheduler(graph, keys, pool=pool)
 
 
-def _target(path: str, source: Source, template: Mapping[str, bytes]) -> Target:
+def _target(path: str, source: Source, skeleton: Mapping[str, bytes]) -> Encoder:
     if source.carried:
-        return Target(None)
-    keys = (key for key in ("zarr.json", ".zarray") if f"{path}/{key}" in template)
-    return Target({key: template[f"{path}/{key}"] for key in keys}, source.keepbits)
+        return Encoder(None)
+    keys = (key for key in ("zarr.json", ".zarray") if f"{path}/{key}" in skeleton)
+    return Encoder({key: skeleton[f"{path}/{key}"] for key in keys}, source.keepbits)

@@ -9,22 +9,23 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from xcpd._stores import replace, template
-from xcpd._stores.chunking import BLOCK_BYTES, aligned, as_dask, shrink
-from xcpd._stores.location import SCRATCH, Location, StoreLike, locate
-from xcpd._stores.options import Options, split_order
-from xcpd._stores.stamps import (
+from xcpd._labels.fields.indexing import BLOCK_BYTES
+from xcpd._stores import replace, skeleton
+from xcpd._stores.blocks import Blocks, Source, explained, require_space
+from xcpd._stores.chunking import aligned, as_dask, shrink
+from xcpd._stores.header import (
     COMPLETE,
     FORMAT_VERSION,
     JOB,
     STATUS,
     VERSION,
+    header,
     open_checked,
     root_attrs,
-    stamps,
-    unstamped,
+    without_header,
 )
-from xcpd._stores.stream import Source, Stream, explained, require_space
+from xcpd._stores.location import SCRATCH, Location, StoreLike, locate
+from xcpd._stores.options import Options, split_order
 
 _KIND = "ensemble"
 #: The root attribute that names the variable of a store written from a DataArray.
@@ -93,17 +94,17 @@ def to_zarr(
     open_ensemble
     """
     place = locate(store, storage_options)
-    dataset = template.cleaned(_as_dataset(ensemble))
+    dataset = skeleton.cleaned(_as_dataset(ensemble))
     options = Options(chunks, shards, codec, zarr_format, keepbits)
     options.check(dataset)
     encodings, sources = _prepare(dataset, options)
 
     def render(job: str, carried: Mapping[str, np.ndarray], finished: bool) -> dict[str, bytes]:
         root = dataset.copy()
-        root.attrs = {**stamps(_KIND, job, finished=finished), **dataset.attrs}
+        root.attrs = {**header(_KIND, job, finished=finished), **dataset.attrs}
         for name, values in carried.items():
             root.variables[name].data = values
-        return template.render({"": root}, {"": encodings}, zarr_format, consolidated=finished)
+        return skeleton.render({"": root}, {"": encodings}, zarr_format, consolidated=finished)
 
     blank = {name: _blank(source.array) for name, source in sources.items() if source.carried}
     job = _fingerprint(render("", blank, False), sources)
@@ -113,21 +114,21 @@ def to_zarr(
             return
         if not _is_finished(target, job):
             first = render(job, blank, False)
-            stream = Stream(target, job, sources, first)
-            if begun := stream.is_begun():
-                stream.resume()
-            stream.check_workers()
+            blocks = Blocks(target, job, sources, first)
+            if begun := blocks.is_begun():
+                blocks.resume()
+            blocks.check_workers()
             if check_space:
                 require_space(
                     target,
-                    int(stream.task_bytes()[stream.missing].sum()),
+                    int(blocks.task_bytes()[blocks.missing].sum()),
                     "Free some space or write fewer members. If it will compress to fit, pass "
                     "check_space=False.",
                 )
             if not begun:
-                template.begin(target, first)
-            stream.run("Writing the ensemble", progress)
-            template.finish(target, render(job, stream.carried, True))
+                skeleton.lay_down(target, first, finished=False)
+            blocks.run("Writing the ensemble", progress)
+            skeleton.lay_down(target, render(job, blocks.carried, True), finished=True)
         target.child(SCRATCH).remove()
         if target != place:
             replace.swap_in(place)
@@ -154,7 +155,7 @@ def open_ensemble(
     """
     place, attrs = open_checked(locate(store, storage_options), _KIND)
     dataset = xr.open_zarr(place.path, storage_options=place.options or None)
-    dataset.attrs = unstamped(dataset.attrs)
+    dataset.attrs = without_header(dataset.attrs)
     if _DATA_ARRAY not in attrs:
         return dataset
     array = dataset[attrs[_DATA_ARRAY]]
@@ -165,7 +166,7 @@ def open_ensemble(
 def _as_dataset(ensemble: xr.Dataset | xr.DataArray) -> xr.Dataset:
     if isinstance(ensemble, xr.Dataset):
         dataset = ensemble.copy()
-        dataset.attrs = unstamped(dataset.attrs)
+        dataset.attrs = without_header(dataset.attrs)
         dataset.attrs.pop(_DATA_ARRAY, None)
         return dataset
     if not isinstance(ensemble, xr.DataArray):
@@ -182,7 +183,7 @@ def _prepare(dataset: xr.Dataset, options: Options) -> tuple[dict[Any, Any], dic
     sources = {}
     for name in sorted(map(str, dataset.variables)):
         variable = dataset.variables[name]
-        if not template.is_numeric(variable) or name in dataset.xindexes:
+        if not skeleton.is_numeric(variable) or name in dataset.xindexes:
             continue
         itemsize = variable.dtype.itemsize
         encoding = encodings[name] = {"compressors": options.compressors()}

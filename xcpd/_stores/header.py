@@ -19,12 +19,12 @@ class StoreNotFoundError(FileNotFoundError, ValueError):
     """There is no store at the path given."""
 
 
-def stamps(kind: str, job: str, *, finished: bool) -> dict[str, Any]:
+def header(kind: str, job: str, *, finished: bool) -> dict[str, Any]:
     status = COMPLETE if finished else INCOMPLETE
     return {STATUS: status, KIND: kind, VERSION: FORMAT_VERSION, JOB: job}
 
 
-def unstamped(attrs: dict[Any, Any]) -> dict[Any, Any]:
+def without_header(attrs: dict[Any, Any]) -> dict[Any, Any]:
     return {key: value for key, value in attrs.items() if key not in (KIND, VERSION, STATUS, JOB)}
 
 
