@@ -21,7 +21,7 @@ def namespace(array: Array) -> Any:
     if isinstance(array, np.ndarray):
         return np
     if is_cupy(array):
-        return _cupy()
+        return cupy_module()
     return array.__array_namespace__() if hasattr(array, "__array_namespace__") else np
 
 
@@ -38,7 +38,7 @@ def check_device(device: str | None) -> None:
     if device != "gpu":
         return
     try:
-        count = _cupy().cuda.runtime.getDeviceCount()
+        count = cupy_module().cuda.runtime.getDeviceCount()
         reason = "CUDA found no device"
     except ImportError as error:
         count = 0
@@ -54,7 +54,7 @@ def to_device(array: Array, device: str | None) -> Array:
     """`array` on `device`; None leaves it where it is."""
     if device is None:
         return array
-    return _cupy().asarray(array) if device == "gpu" else to_host(array)
+    return cupy_module().asarray(array) if device == "gpu" else to_host(array)
 
 
 def to_host(array: Array) -> np.ndarray:
@@ -62,5 +62,5 @@ def to_host(array: Array) -> np.ndarray:
     return array.get() if is_cupy(array) else np.asarray(array)
 
 
-def _cupy() -> Any:
+def cupy_module() -> Any:
     return require("cupy", extra="cuda12", purpose="Running on a GPU")
