@@ -13,7 +13,6 @@ import xarray as xr
 
 from xcpd._labels.fields import indexing
 from xcpd._labels.fields.indexing import is_lazy, take
-from xcpd._labels.fields.units import IDENTITY, Conversion
 from xcpd._labels.grid.field_grid import FieldGrid, wrapped
 from xcpd._labels.grid.regrid import Regridder
 from xcpd._numerics.device import namespace
@@ -32,7 +31,8 @@ class Steps:
     versions: tuple[int, ...]
     #: Positions to take on each axis of the field.
     indexers: tuple[np.ndarray | None, ...]
-    conversion: Conversion
+    #: Added after the reading's factor is applied.
+    offset: float
     regridder: Regridder | None
     #: Positions to take on each of the last axes after regridding.
     reorder: tuple[np.ndarray | None, ...]
@@ -42,12 +42,13 @@ class Steps:
 
         return ("xcpd-steps", tokenize(*vars(self).values()))
 
-    def __call__(self, values: Any, dtype: np.dtype) -> Any:
+    def __call__(self, values: Any, factor: float | np.ndarray, dtype: np.dtype) -> Any:
         xp = namespace(values)
         values = values.astype(dtype, copy=False)
         for key in ("_FillValue", "missing_value"):
-            for fill in np.ravel(self.packing.get(key, [])):
-                values = xp.where(values == float(fill), np.nan, values)
+            for fill in map(float, np.ravel(self.packing.get(key, []))):
+                if not math.isnan(fill) and (filled := values == fill).any():
+                    values = xp.where(filled, np.nan, values)
         scale, offset = self.packing.get("scale_factor", 1), self.packing.get("add_offset", 0)
         values = _converted(values, float(scale), float(offset))
         if self.versions:
@@ -55,7 +56,7 @@ class Steps:
             for version in self.versions[1:]:
                 merged = xp.where(xp.isnan(merged), values[..., version], merged)
             values = merged
-        values = _converted(_taken(values, self.indexers), *self.conversion)
+        values = _converted(_taken(values, self.indexers), factor, self.offset)
         if self.regridder is not None:
             values = _taken(self.regridder.apply(values), self.reorder)
         return values
@@ -71,6 +72,8 @@ class Reading:
     dims: tuple[str | None, ...]
     #: The values in the block.
     size: int
+    #: To the truth's units: a number, or one for each case.
+    factor: float | xr.Variable
     steps: Steps
 
     @property
@@ -86,20 +89,44 @@ def _taken(values: Any, indexers: tuple[np.ndarray | None, ...]) -> Any:
     return values
 
 
-def _converted(values: Any, factor: float, offset: float) -> Any:
+def _converted(values: Any, factor: float | np.ndarray, offset: float) -> Any:
     """Values in other units. A fill value stays as it is, or it would pass for data."""
-    if (factor, offset) == IDENTITY:
+    xp = namespace(values)
+    if isinstance(factor, np.ndarray):
+        by_case = factor.reshape(factor.shape + (1,) * (values.ndim - factor.ndim))
+        factor = xp.asarray(by_case, dtype=values.dtype)
+    elif (factor, offset) == (1, 0):
         return values
-    xp, data = namespace(values), usable(values)
-    if data is None:
-        return values * factor + offset
-    return xp.where(data, xp.where(data, values, 0) * factor + offset, values)
+    # In C order, so that flattening the result copies nothing more.
+    converted = xp.empty(values.shape, values.dtype)
+    with np.errstate(over="ignore"):
+        xp.multiply(values, factor, out=converted)
+    if offset:
+        converted += offset
+    if (data := usable(values)) is not None:
+        xp.copyto(converted, values, where=~data)
+    return converted
 
 
-def _assemble(*blocks: Any, steps: tuple[Steps, ...], leading: int, precision: np.dtype) -> Any:
-    parts = [step(block, precision) for step, block in zip(steps, blocks, strict=True)]
-    parts = [part.reshape((*part.shape[:leading], -1)) for part in parts]
-    return parts[0] if len(parts) == 1 else namespace(parts[0]).concatenate(parts, axis=-1)
+def _assemble(*arguments: Any, steps: tuple[Steps, ...], leading: int, precision: np.dtype) -> Any:
+    """The flat fields, from each variable's values and then each one's factor."""
+    given = zip(steps, arguments[: len(steps)], arguments[len(steps) :], strict=True)
+    parts = [step(block, factor, precision) for step, block, factor in given]
+    cases = parts[0].shape[:leading]
+    if len(parts) == 1:
+        return parts[0].reshape((*cases, -1))
+    sizes = [math.prod(part.shape[leading:]) for part in parts]
+    flat = namespace(parts[0]).empty((*cases, sum(sizes)), precision)
+    for part, size, stop in zip(parts, sizes, np.cumsum(sizes).tolist(), strict=True):
+        # Splitting the last axis gives a view, so a flipped or transposed part is copied once.
+        flat[..., stop - size : stop].reshape(part.shape)[...] = part
+    return flat
+
+
+def _factor(reading: Reading, selection: dict[str, Any], sizes: dict[str, int]) -> Any:
+    if not isinstance(reading.factor, xr.Variable):
+        return reading.factor
+    return reading.factor.isel(selection, missing_dims="ignore").set_dims(sizes).values
 
 
 def _arranged(reading: Reading, variable: xr.Variable, sizes: dict[str, int]) -> Any:
@@ -149,8 +176,9 @@ def flatten(
         variable = reading.variable.isel(selection, missing_dims="ignore")
         variable = indexing.chunked(variable, reading.name, chunks) if lazy else variable
         blocks.append(_arranged(reading, variable, chosen))
+    factors = [_factor(reading, selection, chosen) for reading in readings]
     if not lazy:
-        return _assemble(*blocks, steps=steps, leading=len(sizes), precision=dtype)
+        return _assemble(*blocks, *factors, steps=steps, leading=len(sizes), precision=dtype)
     import dask.array as da
 
     leading = tuple(range(len(sizes)))
@@ -158,6 +186,11 @@ def flatten(
     for number, block in enumerate(blocks, start=1):
         inner = range(100 * number, 100 * number + block.ndim - len(sizes))
         arguments += [block, (*leading, *inner)]
+    for factor in factors:
+        if isinstance(factor, np.ndarray):
+            arguments += [da.from_array(factor, tuple(chunks.values())), leading]
+        else:
+            arguments += [factor, None]
     return da.blockwise(
         _assemble,
         (*leading, -1),

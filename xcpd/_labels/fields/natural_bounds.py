@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import re
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from xcpd._labels.fields.targets import Target
+from xcpd._labels.fields.quantities import plain_words
+from xcpd._labels.fields.targets import Target
 
 #: Words that give any quantity a sign, or a scale of its own.
 _SIGNED = re.compile(
@@ -61,9 +60,11 @@ def natural_bounds(target: Target) -> tuple[float | None, float | None]:
     Either is None where there is no limit or none is known. Labels can mislead, as when an anomaly
     keeps its parent's attributes, so check the answer against the data.
     """
-    standard, long = (_words(target.attrs.get(key, "")) for key in ("standard_name", "long_name"))
+    standard, long = (
+        plain_words(target.attrs.get(key, "")) for key in ("standard_name", "long_name")
+    )
     standard = "" if standard == "unknown" else standard
-    names = [_words(name) for name in (target.name, target.prediction_name)]
+    names = [plain_words(name) for name in (target.name, target.prediction_name)]
     units = re.sub(r"\*\*|\^", "", target.units or target.prediction_units or "").lower()
     if target.difference or any(map(_SIGNED.search, [standard, long, *names])):
         return None, None
@@ -75,10 +76,6 @@ def natural_bounds(target: Target) -> tuple[float | None, float | None]:
             return 0.0, None
     water = re.fullmatch(_AMOUNT_UNITS, units) and not any(map(_NOT_RAIN.search, [long, *names]))
     return (0.0 if water and not standard else None), None
-
-
-def _words(text: object) -> str:
-    return re.sub(r"[\W_]+", " ", str(text)).strip().lower()
 
 
 def _says(text: str, phrases: str, short_names: str) -> bool:

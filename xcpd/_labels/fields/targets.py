@@ -13,14 +13,20 @@ import xarray as xr
 
 from xcpd._labels import tables
 from xcpd._labels.cases.cases import Cases
-from xcpd._labels.fields import units
+from xcpd._labels.fields import quantities
 from xcpd._labels.fields.flatten import PACKING, Reading, Steps
 from xcpd._labels.fields.parsed_input import ParsedInput
-from xcpd._labels.fields.units import Conversion
+from xcpd._labels.fields.units import (
+    IDENTITY,
+    Conversion,
+    Measure,
+    conversion,
+    scale_between,
+    warn_if_by_volume,
+)
 from xcpd._labels.grid.alignment import Alignment, MismatchError, align
 from xcpd._labels.grid.field_grid import FieldGrid, grid_of
 from xcpd._labels.grid.regrid import METHODS, HorizontalGrid, Regridder, build_regridder
-from xcpd._labels.time.calendars import DAY
 from xcpd._messages import warn
 
 #: Every input is searched for a level, which should not cost the loading of pint.
@@ -48,11 +54,11 @@ class Target:
     attrs: dict[str, Any]
     units: str | None
     prediction_units: str | None
-    #: Seconds over which the truth's amounts accumulated, or 0.
+    #: The truth's `Measure.seconds`.
     seconds: float = 0.0
-    #: Seconds over which the prediction's amounts accumulated, or 0.
+    #: The prediction's.
     prediction_seconds: float = 0.0
-    #: The truth's calendar, or "" if it is not known.
+    #: The truth's calendar, or "" for NumPy's.
     calendar: str = ""
     #: The values are anomalies, so conversions have no offset.
     difference: bool = False
@@ -60,28 +66,50 @@ class Target:
     same_order: bool = True
     regridding: Regridding | None = None
 
-    def conversion(self, given: str | None, *, is_truth: bool) -> Conversion:
-        """From an archive's units to the truth's. One without units is taken to be as before."""
+    def _conversion(self, given: str | None, calendar: str, *, is_truth: bool) -> Conversion:
+        """From an input's units to the truth's. One without units is taken to be as before."""
         goal = self.units or self.prediction_units
         source = given or (None if is_truth else self.prediction_units)
-        if source is None or goal is None:
-            return units.IDENTITY
-        seconds = (self._accumulation(source, is_truth=is_truth), self.seconds)
-        found = units.conversion(
-            self.name, source, goal, seconds=seconds, difference=self.difference
+        if source is None or goal is None or source == goal:
+            return IDENTITY
+        sides = (self.name, goal), (self.prediction_name, source)
+        if any(quantities.is_salinity(name, self.attrs, units) for name, units in sides):
+            source, goal = map(quantities.salinity_units, (source, goal))
+        found = conversion(
+            self.name,
+            Measure(source, self._accumulation(source, is_truth=is_truth), calendar),
+            Measure(goal, self.seconds, self.calendar),
+            difference=self.difference,
         )
-        if given is None and found != units.IDENTITY:
+        warn_if_by_volume(self.name, source, goal)
+        if given is None and found != IDENTITY:
             warn(
                 f"The prediction's {self.prediction_name!r} has no units, and is taken to be in "
                 f"{source!r} as at calibration. Set .attrs['units'] to be sure."
             )
         return found
 
+    def _factor(self, found: Conversion, cases: Cases | None) -> float | xr.Variable:
+        if cases is not None and cases.valid is not None:
+            factor = found.factors(cases.rules.period, cases.valid)
+            by_case = isinstance(factor, np.ndarray)
+            return (
+                xr.Variable(cases.dims, np.reshape(factor, cases.shape))
+                if by_case
+                else float(factor)
+            )
+        if any(span == "month" for span, _, _ in found.spans):
+            warn(
+                f"The units of {self.name!r} involve a month, but its cases have no dates, so a "
+                "month of average length is used. Give them dates, or convert the values yourself."
+            )
+        return float(found.factors("", None))
+
     def _accumulation(self, given: str, *, is_truth: bool) -> float:
         """The period learnt for a side's amounts, which says nothing if that side was a rate."""
         sides = [(self.prediction_units, self.prediction_seconds), (self.units, self.seconds)]
         for learnt, seconds in sides[::-1] if is_truth else sides:
-            if learnt and units.scale_between(given, learnt):
+            if learnt and scale_between(given, learnt):
                 return seconds
         return 0.0
 
@@ -111,23 +139,23 @@ class Target:
                 f"The prediction's {name!r} has no coordinates for its field {grid}, so its "
                 f"cells cannot be put in order. Give it those of the archive, {goal}."
             )
+        found = self._conversion(parsed.units(name), _calendar(cases), is_truth=is_truth)
         stored_order = regridding is not None and regridding.stored_order
         steps = Steps(
             packing={key: variable.attrs[key] for key in PACKING if key in variable.attrs},
             versions=_versions(parsed) if "expver" in variable.dims else (),
             indexers=alignment.indexers,
-            conversion=self.conversion(parsed.units(name), is_truth=is_truth),
+            offset=found.offset,
             regridder=regridding.regridder if regridding else None,
             reorder=tuple(axis.order for axis in self.grid.surface if stored_order),
         )
-        return Reading(name, variable, alignment.dims, math.prod(self.grid.shape), steps)
+        size = math.prod(self.grid.shape)
+        return Reading(name, variable, alignment.dims, size, self._factor(found, cases), steps)
 
     def notes(self) -> list[str]:
         """What is done to the prediction, for people to read."""
         notes = []
-        factor, offset = self.conversion(self.prediction_units, is_truth=False)
-        if steps := [f"× {factor:.8g}"] * (factor != 1) + [f"{offset:+.8g}"] * (offset != 0):
-            how = " ".join(steps)
+        if how := str(self._conversion(self.prediction_units, "", is_truth=False)):
             notes.append(f"{self.name}: {self.prediction_units} converted to {self.units} ({how})")
         if self.regridding is not None:
             notes.append(f"regridded: {self.regridding.regridder.description}")
@@ -142,14 +170,16 @@ def with_units(
     target: Target, predicted: xr.Variable, mine: Cases, observed: xr.Variable, theirs: Cases
 ) -> Target:
     """The target with what both sides' attributes and cases say of their values."""
-    rules = mine.rules
-
-    def seconds(variable: xr.Variable, text: str | None, span: float) -> float:
-        if rules.time is None or rules.lead_unit or rules.period in ("month", "year"):
-            return 0.0
-        length = span or (DAY if rules.period == "day" and rules.step == DAY else 0.0)
-        return units.accumulation(variable, text or "1", length, span > 0)
-
+    sides = (
+        (target.prediction_name, predicted.attrs, target.prediction_units),
+        (target.name, observed.attrs, target.units),
+    )
+    if any(quantities.is_direction(*side) for side in sides):
+        warn(
+            f"{target.name!r} is a direction, and xcpd does not wrap angles: 358° against 2° is an "
+            "error of 356°. Calibrate its sine and cosine, or the vector's components, as "
+            "two variables of a Dataset, and take np.arctan2 of the members."
+        )
     per_day = [v.attrs.get("GRIB_stepType") == "avgad" for v in (predicted, observed)]
     if per_day[0] != per_day[1] and {target.units, target.prediction_units} == {"m", "mm"}:
         warn(
@@ -157,13 +187,24 @@ def with_units(
             "and the other is in 'mm'. If that is a monthly total, divide it by the days in each "
             "month; then label them 'm/day' and 'mm/day'."
         )
+    spans = mine.rules.prediction.span, mine.rules.truth.span
+    seconds = [
+        quantities.accumulation(attrs, units, mine.rules, span)
+        for (_, attrs, units), span in zip(sides, spans, strict=True)
+    ]
     return replace(
         target,
-        prediction_seconds=seconds(predicted, target.prediction_units, rules.prediction.span),
-        seconds=seconds(observed, target.units, rules.truth.span),
-        difference=units.is_difference(target.prediction_name, predicted)
-        or units.is_difference(target.name, observed),
+        prediction_seconds=seconds[0],
+        seconds=seconds[1],
+        calendar=_calendar(theirs),
+        difference=any(quantities.is_difference(name, attrs) for name, attrs, _ in sides),
     )
+
+
+def _calendar(cases: Cases | None) -> str:
+    dates = [v.values for v in cases.variables.values() if v.dtype == object] if cases else []
+    named = [values.flat[0].calendar for values in dates if hasattr(values.flat[0], "calendar")]
+    return named[0] if named else ""
 
 
 def _versions(parsed: ParsedInput) -> tuple[int, ...]:
