@@ -26,7 +26,7 @@ from xcpd._labels.fields.units import (
 )
 from xcpd._labels.grid.alignment import Alignment, MismatchError, align
 from xcpd._labels.grid.field_grid import FieldGrid, grid_of
-from xcpd._labels.grid.regrid import METHODS, HorizontalGrid, Regridder, build_regridder
+from xcpd._labels.grid.regrid import METHODS, Regridder, build_regridder, horizontal_grid
 from xcpd._messages import warn
 
 #: Every input is searched for a level, which should not cost the loading of pint.
@@ -272,19 +272,6 @@ def check_regrid(regrid: object) -> None:
         )
 
 
-def _horizontal_grid(parsed: ParsedInput, grid: FieldGrid) -> HorizontalGrid:
-    if grid.geography is None:
-        raise ValueError(
-            f"regrid= needs latitudes and longitudes, but the {parsed.side} is on {grid}. Add "
-            "them as coordinates called lat and lon."
-        )
-    bounds = []
-    for axis in grid.surface if grid.rectilinear else ():
-        edges = parsed.bounds(str(axis.label)) if axis.label in parsed.coords else None
-        bounds.append(None if edges is None else edges[axis.positions].astype(np.float64))
-    return HorizontalGrid(tuple(axis.dim for axis in grid.surface), *grid.geography, *bounds)
-
-
 def fit_grid(
     prediction: ParsedInput,
     name: str,
@@ -308,7 +295,7 @@ def fit_grid(
     upper = goal.axes[: len(goal.axes) - goal.horizontal]
     labels = {str(axis.label): goal.coords[str(axis.label)] for axis in upper if axis.label}
     source = replace(own, axes=upper + own.surface, coords={**own.coords, **labels})
-    grids = _horizontal_grid(prediction, own), _horizontal_grid(truth, other)
+    grids = horizontal_grid(prediction, own), horizontal_grid(truth, other)
     try:
         found = align(grid, source)
     except MismatchError as mismatch:

@@ -44,7 +44,6 @@ def build_regridder(regrid: object, source: HorizontalGrid, target: HorizontalGr
         matrix, how = supplied.read_weights(path, source, target), f"weights from {path.name}"
     elif esmf.is_regridder(regrid):
         matrix = esmf.matrix_of(regrid, source, target)
-        supplied.check_neighbourly(matrix, source, target, "The xesmf.Regridder's weights")
         how = f"xESMF {getattr(regrid, 'method', 'weights')}"
     else:
         raise TypeError(f"{_CHOICES}; got {type(regrid).__name__} {regrid!r:.60}.")

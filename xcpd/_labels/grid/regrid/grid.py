@@ -15,7 +15,8 @@ class HorizontalGrid:
     """Cell centres in degrees, in the array's own order.
 
     Rectilinear grids have `dims` (y, x) and 1-D `lat` and `lon`, with bounds of shape (n, 2) or
-    None. Curvilinear grids have 2-D `lat` and `lon`, and unstructured ones a single dimension.
+    None. Curvilinear grids have 2-D `lat` and `lon`, with bounds of shape (ny, nx, 4), and
+    unstructured ones a single dimension. Unknown positions are NaN.
     """
 
     dims: tuple[str, ...]
@@ -23,11 +24,15 @@ class HorizontalGrid:
     lon: np.ndarray
     lat_bounds: np.ndarray | None = None
     lon_bounds: np.ndarray | None = None
+    #: The input holds its 2-D positions as (x, y), and xESMF counts cells in that order.
+    x_first: bool = False
 
     def __post_init__(self) -> None:
         for name in ("lat", "lon", "lat_bounds", "lon_bounds"):
             if (values := getattr(self, name)) is not None:
-                object.__setattr__(self, name, np.asarray(values, dtype=np.float64))
+                values = np.asarray(values, dtype=np.float64)
+                # No angle is as large as the fill values that ocean models write over land.
+                object.__setattr__(self, name, np.where(abs(values) <= 900, values, np.nan))
 
     @property
     def kind(self) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -82,9 +83,11 @@ def read_weights(path: Path, source: HorizontalGrid, target: HorizontalGrid) -> 
         totals = np.bincount(rows, np.nan_to_num(weights))[rows]
         weights = weights / np.where(totals > 0, totals, np.nan)
     matrix = sparse_matrix(rows, columns, weights, (target.size, source.size))
-    if any(places is None for places in theirs):
-        check_neighbourly(matrix, source, target, what)
-    return matrix
+    if all(places is not None for places in theirs):
+        return matrix
+    pairs = zip(theirs, (source, target), strict=True)
+    orders = [likely_orders(grid) if places is None else [False] for places, grid in pairs]
+    return in_own_order(matrix, source, target, orders, what)
 
 
 def _file_places(ds: xr.Dataset, names: tuple[str, str]) -> HorizontalGrid | None:
@@ -115,17 +118,44 @@ def _match(theirs: HorizontalGrid, grid: HorizontalGrid, complaint: str) -> np.n
     return cells
 
 
-def check_neighbourly(
-    matrix: csr_array, source: HorizontalGrid, target: HorizontalGrid, what: str
-) -> None:
-    """Refuse weights that fetch values from the wrong place.
+def likely_orders(grid: HorizontalGrid) -> list[bool]:
+    """Whether weights may count a grid's cells with its axes swapped, the likelier first."""
+    return [grid.x_first, not grid.x_first] if grid.kind == "curvilinear" else [False]
 
-    Bare weights name no grid, and would fit a flipped or rolled one just as well.
+
+def in_own_order(
+    matrix: csr_array,
+    source: HorizontalGrid,
+    target: HorizontalGrid,
+    orders: list[list[bool]],
+    what: str,
+) -> csr_array:
+    """Bare weights on the grids' own cells, by the first of each side's `orders` that fits.
+
+    Such weights name no grid, and would multiply a flipped or rolled one just as well.
     """
+
+    def their_index(grid: HorizontalGrid, swapped: bool) -> np.ndarray:
+        return np.arange(grid.size).reshape(grid.shape, order="F" if swapped else "C").ravel()
+
+    misses = []
+    for old, new in itertools.product(*orders):
+        ordered = matrix[their_index(target, new)][:, their_index(source, old)]
+        misses.append(_miss(ordered, source, target))
+        if not misses[-1]:
+            return ordered
+    raise ValueError(
+        f"{what} do not fit these grids: a typical cell of the truth ({target}) would take its "
+        f"value from {min(misses):.0f} km away in the prediction ({source}). {_REMAKE}"
+    )
+
+
+def _miss(matrix: csr_array, source: HorizontalGrid, target: HorizontalGrid) -> float:
+    """From how many km away a typical cell fetches its value, or 0 if from its neighbours."""
     old, new = source.points(), target.points()
     mapped = np.flatnonzero((matrix.sum(axis=1) >= ENOUGH) & np.isfinite(new).all(axis=1))
     if not mapped.size:
-        return
+        return 0.0
     cells = mapped[np.linspace(0, mapped.size - 1, min(mapped.size, 1999)).astype(int)]
     origin = matrix[cells] @ np.nan_to_num(old)
     origin /= np.linalg.norm(origin, axis=1, keepdims=True).clip(1e-12)
@@ -134,9 +164,5 @@ def check_neighbourly(
     shortest, closest = index.nearest(new[cells])
     size = np.maximum(index.spacing(closest), PointIndex(new).spacing(cells))
     # The median, because weights may rightly extrapolate into a minority of masked cells.
-    if np.median(offset - shortest - size / 2) > _SAME_PLACE:
-        raise ValueError(
-            f"{what} do not fit these grids: a typical cell of the truth ({target}) would take "
-            f"its value from {6371 * np.median(offset):.0f} km away in the prediction ({source}). "
-            f"{_REMAKE}"
-        )
+    astray = np.median(offset - shortest - size / 2) > _SAME_PLACE
+    return float(6371 * np.median(offset)) if astray else 0.0
