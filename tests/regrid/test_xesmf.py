@@ -13,7 +13,7 @@ import xarray as xr
 from tests.regrid import fake_xesmf
 from tests.regrid.grids import box, field, globe, grid_of, noise, regrid, sheared
 from xcpd._labels import Layout
-from xcpd._labels.grid.geography import unit_vectors
+from xcpd._labels.grid.geography import cell_edges, unit_vectors
 from xcpd._labels.grid.regrid import HorizontalGrid, build_regridder
 from xcpd._labels.grid.regrid.curvilinear import Mesh
 
@@ -53,6 +53,17 @@ def test_the_stand_in_gives_the_weights_that_xesmf_gave(real_data):
     faked = fake_xesmf.Regridder(source, target, "bilinear", unmapped_to_nan=True)
     ours, theirs = (build_regridder(x, grid_of(source), grid_of(target)) for x in (faked, saved))
     assert abs(ours.matrix - theirs.matrix).max() < 1e-6
+
+
+def test_the_stand_in_conserves_as_xesmf_did(real_data):
+    clouds = xr.load_dataset(real_data / "cesm/cesm2_cam_monthly_global_CLDHGH.nc").CLDHGH[0]
+    saved = xr.load_dataset(real_data / "regrid/cesm2_cldhgh_to_5deg_expected.nc").conservative
+    old = clouds.sel(lat=slice(45, 75), lon=slice(5, 45))
+    new = saved.sel(lat=slice(70, 50), lon=slice(10, 40))
+    grids = (x.to_dataset().assign({f"{k}_b": cell_edges(x[k].values) for k in x.dims}) for x in (old, new))
+    faked = fake_xesmf.Regridder(*grids, "conservative")
+    out = regrid(faked, grid_of(old), grid_of(new), old.values)
+    np.testing.assert_allclose(out, new, rtol=0, atol=1e-6)
 
 
 # North first and split at the seam, which ESMF must not be shown.
