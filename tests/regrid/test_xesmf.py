@@ -60,7 +60,10 @@ def test_the_stand_in_conserves_as_xesmf_did(real_data):
     saved = xr.load_dataset(real_data / "regrid/cesm2_cldhgh_to_5deg_expected.nc").conservative
     old = clouds.sel(lat=slice(45, 75), lon=slice(5, 45))
     new = saved.sel(lat=slice(70, 50), lon=slice(10, 40))
-    grids = (x.to_dataset().assign({f"{k}_b": cell_edges(x[k].values) for k in x.dims}) for x in (old, new))
+    grids = (
+        x.to_dataset().assign({f"{k}_b": cell_edges(x[k].values) for k in x.dims})
+        for x in (old, new)
+    )
     faked = fake_xesmf.Regridder(*grids, "conservative")
     out = regrid(faked, grid_of(old), grid_of(new), old.values)
     np.testing.assert_allclose(out, new, rtol=0, atol=1e-6)
