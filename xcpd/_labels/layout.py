@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -22,10 +22,11 @@ from xcpd._labels.fields.parsed_input import UNNAMED, Labelled, ParsedInput, bar
 from xcpd._labels.fields.targets import Target, check_level
 from xcpd._labels.fields.variables import fields_of, find_variables
 from xcpd._labels.tables import PERIOD_ATTR, SAMPLE
+from xcpd._numerics.device import is_cupy
 from xcpd._numerics.geometry import Block
 
 
-@dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Layout:
     """The truth's template, and how a prediction is brought into the same form."""
 
@@ -37,6 +38,10 @@ class Layout:
     coords: dict[str, xr.Variable]
     #: The conversions made, for people to read.
     notes: tuple[str, ...]
+    #: The name and the variable of the bounds of those coordinates that have them.
+    bounds: dict[str, tuple[str, xr.Variable]] = dataclasses.field(default_factory=dict)
+    #: The truth's global ``Conventions``, or else the prediction's.
+    conventions: str | None = None
 
     @classmethod
     def learn(
@@ -62,7 +67,10 @@ class Layout:
         cell_weights, last = learn_weights(targets, weights, predicted, observed)
         coords = member_coords(targets, observed, theirs)
         unique = tuple(dict.fromkeys(notes + more + last))
-        return cls(rules, tuple(targets), tuple(cell_weights), coords, unique)
+        edges = {name: observed.cell_bounds(name) for name in coords if name in observed.coords}
+        bounds = {name: found for name, found in edges.items() if found}
+        conventions = {**predicted.attrs, **observed.attrs}.get("Conventions")
+        return cls(rules, tuple(targets), tuple(cell_weights), coords, unique, bounds, conventions)
 
     @cached_property
     def blocks(self) -> tuple[Block, ...]:
@@ -213,7 +221,8 @@ class Layout:
         coords = {k: v for k, v in self.coords.items() if k not in (*extra_dims, *cases.dims)}
         dataset = xr.Dataset(variables, {**coords, **cases.variables})
         if isinstance(like, xr.Dataset):
-            return dataset
+            dataset.attrs = {"Conventions": self.conventions} if self.conventions else {}
+            return _with_bounds(dataset, {**self.bounds, **cases.bounds})
         name = self.targets[0].name
         result = dataset[name]
         result.name = None if name == UNNAMED and like.name is None else name
@@ -226,12 +235,27 @@ def pair_inputs(prediction: Labelled, truth: Labelled, **options: Any) -> tuple[
     return layout, layout.pair(prediction, truth)
 
 
+def _with_bounds(dataset: xr.Dataset, bounds: dict[str, tuple[str, xr.Variable]]) -> xr.Dataset:
+    """Add bounds as coordinates. A DataArray cannot hold them, as they have a dimension more."""
+    for name, (own, edges) in bounds.items():
+        *dims, corners = edges.dims
+        if name not in dataset.coords or dataset[name].dims != tuple(dims):
+            continue
+        if dataset.sizes.get(corners, edges.shape[-1]) != edges.shape[-1]:
+            corners = f"{corners}_{edges.shape[-1]}"
+        dataset = dataset.assign_coords({own: xr.Variable((*dims, corners), edges.values)})
+        dataset[name].attrs = {**dataset[name].attrs, "bounds": own}
+    return dataset
+
+
 def _in_dask(flat: Any) -> Any:
     if indexing.is_lazy(flat):
         return flat
     import dask.array as da
 
-    return da.from_array(flat, chunks=(*_case_chunks(flat), -1), asarray=False)
+    # Naming an array by its values would copy it off a GPU.
+    name = False if is_cupy(flat) else None
+    return da.from_array(flat, chunks=(*_case_chunks(flat), -1), asarray=False, name=name)
 
 
 def _case_chunks(flat: Any) -> tuple[int, ...]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 #: The dimension of an ensemble's members, and the coordinates that describe them.
 SAMPLE = "sample"
 MEMBER_COORDS = ("cpd_alpha", "cpd_threshold", "cpd_status")
@@ -10,6 +12,8 @@ MEMBER_COORDS = ("cpd_alpha", "cpd_threshold", "cpd_status")
 PERIOD_ATTR = "cpd_period"
 STAMP_ATTR = "cpd_stamp"
 SPAN_ATTR = "cpd_span_seconds"
+OFFSET_ATTR = "cpd_utc_offset"
+PRECISION_ATTR = "cpd_precision_seconds"
 
 #: An attribute of a predicted variable that names its truth, as ``--var MODEL=TRUTH`` does.
 TRUTH_NAME_ATTR = "xcpd_truth_name"
@@ -32,8 +36,9 @@ ROLE_BY_NAME = _inverted(
         "valid": "valid_time validtime verification_time target_time",
         "lead": "step lead leads lead_time leadtime forecast_period prediction_timedelta "
         "forecast_hour fhr forecastmonth leadtime_month lead_month lead_year lead_day",
-        "lat": "lat lats latitude nav_lat tlat ulat xlat geolat lat_rho latcell",
-        "lon": "lon lons long longitude nav_lon tlong tlon ulong xlong geolon lon_rho loncell",
+        "lat": "lat lats latitude nav_lat tlat ulat xlat geolat lat_rho latcell latvertex latedge",
+        "lon": "lon lons long longitude nav_lon tlong tlon ulong xlong geolon lon_rho loncell "
+        "lonvertex lonedge",
         "y": "y rlat nlat j nj yc yh south_north eta_rho grid_latitude northing row",
         "x": "x rlon nlon i ni xc xh west_east xi_rho grid_longitude easting col column",
         "level": "level levels lev ilev plev pressure pressure_level isobaricinhpa height depth "
@@ -42,6 +47,8 @@ ROLE_BY_NAME = _inverted(
         "ensemble_member",
     }
 )
+
+TIME_ROLES = ("init", "time", "valid")
 
 #: Standard names that cf-xarray has no criterion for.
 ROLE_BY_STANDARD_NAME = {
@@ -91,6 +98,19 @@ LEAD_BY_NAME = {
 
 #: Dimensions that list places, so that a latitude and a longitude along them are not data.
 POINT_DIMS = _words("ncol ncells cell cells node nodes station stations site sites values")
+
+#: MPAS gives these in radians, often without saying so.
+RADIAN_NAMES = _words("latcell loncell latvertex lonvertex latedge lonedge")
+
+#: Variables that name stations, storms and the like.
+IDENTIFIER_NAME = re.compile(
+    r"(station|stn|site|gauge|gage|basin|catchment|storm|feature|platform|wmo|case|event)"
+    r"_?(ids?|names?|codes?|numbers?)|stid|sid|id|wmo|icao"
+)
+IDENTIFIER_CF_ROLES = _words("timeseries_id profile_id trajectory_id")
+
+#: Kinds of GRIB data that summarise the period before their step, such as seasonal monthly means.
+GRIB_PERIOD_TYPES = _words("fcmean hcmean fcmax fcmin fcstdev")
 
 BOUNDS_SUFFIXES = ("_bnds", "_bounds", "_bound", "_vertices")
 

@@ -16,7 +16,8 @@ import xarray as xr
 
 from xcpd._labels.cases.rules import CaseRules
 from xcpd._labels.fields.targets import Regridding, Target
-from xcpd._labels.grid.field_grid import Axis, FieldGrid
+from xcpd._labels.grid.field_grid import Axis, FieldGrid, in_degrees
+from xcpd._labels.grid.projection import Projection, described
 from xcpd._labels.grid.regrid import Regridder
 from xcpd._labels.layout import Layout
 from xcpd._labels.time.stamps import Convention
@@ -79,6 +80,7 @@ class _Writer:
             "coords": coords,
             "horizontal": grid.horizontal,
             "places": grid.places,
+            "mapping": grid.mapping,
         }
 
 
@@ -99,6 +101,8 @@ def _dump_rules(rules: CaseRules) -> dict[str, Any]:
         "calendar": rules.calendar,
         "origin": rules.origin,
         "step": rules.step,
+        "utc_offset": rules.utc_offset,
+        "closing": rules.closing,
     }
 
 
@@ -139,6 +143,8 @@ def dump_layout(layout: Layout) -> dict[str, xr.Dataset]:
         "targets": targets,
         "coords": writer.coords(layout.coords),
         "notes": layout.notes,
+        "bounds": {name: writer.coords(dict([edges])) for name, edges in layout.bounds.items()},
+        "conventions": layout.conventions,
     }
     text = json.dumps(description, default=_plain)
     return {_GROUP: xr.Dataset(writer.arrays, attrs={_GROUP: text}), **groups}
@@ -152,17 +158,24 @@ def _coords(entries: dict[str, Any], arrays: xr.Dataset) -> dict[str, xr.Variabl
             import cftime
 
             values = np.asarray(cftime.num2date(values, _EPOCH, entry["calendar"]))
-        coords[name] = xr.Variable(entry["dims"], values.astype(entry["dtype"]), entry["attrs"])
+        if "StringDType" in entry["dtype"] or entry["dtype"].startswith("|T"):
+            # Format 1 recorded NumPy's variable-length text under a name that NumPy cannot read.
+            values = np.array(values.tolist(), dtype=str)
+        else:
+            values = values.astype(entry["dtype"])
+        coords[name] = xr.Variable(entry["dims"], values, entry["attrs"])
     return coords
 
 
-def _grid(entry: dict[str, Any], arrays: xr.Dataset) -> FieldGrid:
+def _grid(entry: dict[str, Any], arrays: xr.Dataset, mapping: Projection) -> FieldGrid:
+    """Format 1 has positions in the file's units, and the truth's `mapping` only elsewhere."""
     axes = []
     for axis in entry["axes"]:
         order = axis["order"] and arrays[axis["order"]].values
         axes.append(Axis(axis["dim"], axis["role"], axis["size"], axis["label"], order))
-    coords = _coords(entry["coords"], arrays)
-    return FieldGrid(tuple(axes), coords, entry["horizontal"], tuple(entry["places"]))
+    coords = {k: in_degrees(k, v) for k, v in _coords(entry["coords"], arrays).items()}
+    mapping = entry.get("mapping", mapping)
+    return FieldGrid(tuple(axes), coords, entry["horizontal"], tuple(entry["places"]), mapping)
 
 
 def _rules(entry: dict[str, Any]) -> CaseRules:
@@ -182,6 +195,9 @@ def _rules(entry: dict[str, Any]) -> CaseRules:
         calendar=entry["calendar"],
         origin=entry["origin"],
         step=entry["step"],
+        # Format 1 paired stamps that were not at midnight in UTC.
+        utc_offset=entry.get("utc_offset", None if prediction.offset or truth.offset else 0.0),
+        closing=entry.get("closing", False),
     )
 
 
@@ -195,18 +211,22 @@ def load_layout(groups: dict[str, xr.Dataset]) -> Layout:
         )
     regridders: dict[str, Any] = {}
     targets, weights = [], []
+    coords = _coords(description["coords"], arrays)
     for entry in description["targets"]:
+        mapping = coords.get(entry["attrs"].get("grid_mapping"))
         regridding = None
         if (stored := entry.get("regridding")) is not None:
             if stored["group"] not in regridders:
                 regridders[stored["group"]] = Regridder.load(groups[stored["group"]])
-            source = _grid(stored["source"], arrays)
+            source = _grid(stored["source"], arrays, {})
             regridding = Regridding(regridders[stored["group"]], source, stored["stored_order"])
         targets.append(
             Target(
                 name=entry["name"],
                 prediction_name=entry["prediction_name"],
-                grid=_grid(entry["frame"], arrays),
+                grid=_grid(
+                    entry["frame"], arrays, {} if mapping is None else described(mapping.attrs)
+                ),
                 dims=tuple(entry["dims"]),
                 attrs=entry["attrs"],
                 units=entry["units"],
@@ -220,6 +240,7 @@ def load_layout(groups: dict[str, xr.Dataset]) -> Layout:
             )
         )
         weights.append(arrays[entry["weights"]].values)
-    coords = _coords(description["coords"], arrays)
     rules = _rules(description["scheme"])
-    return Layout(rules, tuple(targets), tuple(weights), coords, tuple(description["notes"]))
+    bounds = {k: _coords(v, arrays).popitem() for k, v in description.get("bounds", {}).items()}
+    notes, conventions = tuple(description["notes"]), description.get("conventions")
+    return Layout(rules, tuple(targets), tuple(weights), coords, notes, bounds, conventions)

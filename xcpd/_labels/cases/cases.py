@@ -14,6 +14,7 @@ import xarray as xr
 from xcpd._labels import tables
 from xcpd._labels.cases import keys
 from xcpd._labels.cases.groups import name_groups
+from xcpd._labels.cases.identifiers import identifiers
 from xcpd._labels.cases.rules import CaseRules, find_dim
 from xcpd._labels.fields.indexing import is_lazy
 from xcpd._labels.fields.parsed_input import ParsedInput, bare, is_dated, label_values
@@ -52,6 +53,8 @@ class Cases:
     lead: np.ndarray | None = None
     #: One "name=value" text for each entry of `by`.
     groups: tuple[np.ndarray, ...] = ()
+    #: The name and the variable of the time's bounds, by the name of the time.
+    bounds: dict[str, tuple[str, xr.Variable]] = field(default_factory=dict)
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -92,6 +95,10 @@ class Cases:
             valid=None if self.valid is None else self.valid[flat],
             lead=None if self.lead is None else self.lead[flat],
             groups=tuple(group[flat] for group in self.groups),
+            bounds={
+                name: (own, edges.isel(indexers, missing_dims="ignore"))
+                for name, (own, edges) in self.bounds.items()
+            },
         )
         return chosen, flat
 
@@ -194,7 +201,9 @@ def read_prediction(parsed: ParsedInput, rules: CaseRules) -> Cases:
             ".assign_coords(step=np.timedelta64(24, 'h'))."
         )
     cases = read_cases(timing, rules, rules.prediction)
-    return replace(cases, groups=tuple(_group_text(cases, parsed, *by) for by in rules.by))
+    groups = tuple(_group_text(cases, parsed, *by) for by in rules.by)
+    edges = timing.time and timing.stamps.bounded and parsed.cell_bounds(timing.time)
+    return replace(cases, groups=groups, bounds={str(timing.time): edges} if edges else {})
 
 
 def read_truth(parsed: ParsedInput, rules: CaseRules) -> Cases:
@@ -203,6 +212,9 @@ def read_truth(parsed: ParsedInput, rules: CaseRules) -> Cases:
     ensemble = tables.SAMPLE in parsed.dims
     leads = ensemble and rules.lead_unit
     timing = timing.with_lead_along_time() if leads else timing.without_idle_lead()
+    if not ensemble and timing.lead not in parsed.dims:
+        # A reanalysis's single step is not one of the prediction's leads.
+        timing = replace(timing, closing=False)
     return read_cases(timing, rules, rules.prediction if ensemble else rules.truth)
 
 
@@ -222,7 +234,7 @@ def read_cases(timing: Timing, rules: CaseRules, learnt: Convention | None) -> C
         name: bare(variable)
         for name, variable in parsed.coords.items()
         if set(variable.dims) <= set(sizes)
-        and (variable.ndim or name in scalars or parsed.roles[name] in ("time", "init", "valid"))
+        and (variable.ndim or name in scalars or parsed.roles[name] in tables.TIME_ROLES)
     }
     ids = {}
     for name, dim in found.items():
@@ -235,10 +247,12 @@ def read_cases(timing: Timing, rules: CaseRules, learnt: Convention | None) -> C
     if timing.time is not None:
         if learnt is not None:
             check_cadence(timing, rules.period)
+        if timing.stamps.utc_offset:
+            variables[timing.time].attrs[tables.OFFSET_ATTR] = timing.stamps.utc_offset
         if timing.lead is not None:
-            init, valid = timing.init_and_valid(sizes)
-            valid = calendars.floor(valid, rules.period)
-            init = calendars.floor(init, rules.period) if rules.lead_unit == "months" else init
+            init, valid = timing.periods(sizes, rules.period)
+            if timing.closes:
+                variables[timing.lead].attrs[tables.STAMP_ATTR] = "end"
         else:
             codes, attrs = _periods(timing, rules.period, learnt)
             init = valid = spread(timing.stamps.variable, codes, sizes)
@@ -275,6 +289,9 @@ def _group_text(cases: Cases, parsed: ParsedInput, source: str, part: str) -> np
         values = spread(variable, calendars.encode(values) if part else values, cases.sizes)
     elif not by_time and name in cases.sizes:
         values = cases.positions(name)
+        named = [i.name for i in identifiers(cases.variables, name) if i.declared]
+        if named and cases.rules.digits is not None:
+            values = cases.variables[named[0]].values[values]
     else:
         raise ValueError(
             f"The calibration is grouped by {source + '.' * bool(part) + part!r}, but the "

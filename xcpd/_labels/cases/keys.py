@@ -36,7 +36,7 @@ def identify(labels: np.ndarray) -> np.ndarray:
     if kind == "M" or (kind == "O" and hasattr(labels[0], "calendar")):
         return calendars.encode(labels)
     if kind == "m":
-        return labels.astype("m8[s]").astype(np.int64)
+        return calendars.seconds_in(labels)
     if kind in "iub":
         return labels.astype(np.int64)
     if kind == "f":

@@ -10,9 +10,11 @@ import xarray as xr
 
 from xcpd._labels.cases import keys
 from xcpd._labels.cases.cases import LEAD, TIME, Cases, read_cases, refuse_duplicates
+from xcpd._labels.cases.identifiers import differing_dates, is_labelled, shared
 from xcpd._labels.fields.indexing import take_rows
-from xcpd._labels.fields.parsed_input import ParsedInput, is_dated
+from xcpd._labels.fields.parsed_input import ParsedInput, label_values
 from xcpd._labels.time import calendars
+from xcpd._messages import warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,25 +32,40 @@ class Pairs:
     truth_index: np.ndarray
 
 
-def _by_position(mine: Cases, theirs: Cases, axis: str) -> tuple[np.ndarray, np.ndarray]:
+def _along(mine: Cases, theirs: Cases, axis: str) -> tuple[np.ndarray, np.ndarray]:
+    """What tells the cases along one undated axis apart on each side: labels, or else position."""
     own, other = mine.axes[axis], theirs.axes[axis]
+    if not (is_labelled(mine.variables, own) and is_labelled(theirs.variables, other)):
+        named = shared(mine.variables, own, theirs.variables, other)
+        if named is not None:
+            return named[0].hashes[mine.positions(own)], named[1].hashes[theirs.positions(other)]
+    if axis != TIME and own in mine.variables and other in theirs.variables:
+        return mine.ids[axis], theirs.ids[axis]
     if mine.sizes[own] != theirs.sizes[other]:
         raise ValueError(
             f"The prediction has {mine.sizes[own]} cases along {own!r} and the {theirs.side} has "
             f"{theirs.sizes[other]}, and without labels on both they can only be paired by "
             "position. Give both a coordinate, or select the same cases."
         )
-    for name, dates in mine.variables.items():
-        twin = theirs.variables.get(name)
-        if twin is None or (dates.dims, twin.dims) != ((own,), (other,)) or not is_dated(dates):
+    return mine.positions(own), theirs.positions(other)
+
+
+def _refuse_other_dates(mine: Cases, theirs: Cases, partner: np.ndarray) -> None:
+    """Cases paired by position, or by a mere count, must not have different dates."""
+    found = partner >= 0
+    for axis in mine.axes.keys() & theirs.axes.keys() - {LEAD}:
+        own, other = mine.axes[axis], theirs.axes[axis]
+        labelled = is_labelled(mine.variables, own) and is_labelled(theirs.variables, other)
+        timed = mine.valid is not None and theirs.valid is not None and not mine.rules.counted
+        if labelled or (axis == TIME and timed):
             continue
-        if not keys.same(dates.values, twin.values):
+        rows = mine.positions(own)[found], theirs.positions(other)[partner[found]]
+        if name := differing_dates(mine.variables, own, theirs.variables, other, rows):
             raise ValueError(
                 f"Cases along {own!r} have no labels and would be paired by position, but their "
                 f"{name!r} differs. To pair by it, use .swap_dims({own}={name!r}) on both; "
                 "otherwise drop it from one."
             )
-    return mine.positions(own), theirs.positions(other)
 
 
 def _criteria(mine: Cases, theirs: Cases, same_lead: bool) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -57,7 +74,7 @@ def _criteria(mine: Cases, theirs: Cases, same_lead: bool) -> list[tuple[np.ndar
     if mine.valid is not None and theirs.valid is not None:
         columns.append((mine.valid, theirs.valid))
     elif TIME in mine.axes and TIME in theirs.axes:
-        columns.append(_by_position(mine, theirs, TIME))
+        columns.append(_along(mine, theirs, TIME))
     elif TIME in theirs.axes and theirs.sizes[theirs.axes[TIME]] > 1:
         raise ValueError(
             f"The prediction has no time, so it cannot be paired with one of the {theirs.side}'s "
@@ -67,10 +84,7 @@ def _criteria(mine: Cases, theirs: Cases, same_lead: bool) -> list[tuple[np.ndar
         columns.append((keys.identify(mine.lead), keys.identify(theirs.lead)))
     for name in mine.rules.others:
         if name in mine.axes and name in theirs.axes:
-            labelled = mine.axes[name] in mine.variables and theirs.axes[name] in theirs.variables
-            columns.append(
-                (mine.ids[name], theirs.ids[name]) if labelled else _by_position(mine, theirs, name)
-            )
+            columns.append(_along(mine, theirs, name))
         elif name in theirs.axes and name in mine.ids:
             columns.append((mine.ids[name], theirs.ids[name]))
     return columns
@@ -95,7 +109,9 @@ def match(mine: Cases, theirs: Cases, *, same_lead: bool = False) -> np.ndarray:
         )
     order = np.argsort(offered)
     partner = order[np.minimum(np.searchsorted(offered, wanted, sorter=order), order.size - 1)]
-    return np.where(offered[partner] == wanted, partner, -1)
+    partner = np.where(offered[partner] == wanted, partner, -1)
+    _refuse_other_dates(mine, theirs, partner)
+    return partner
 
 
 def _extent(cases: Cases, rows: Any = slice(None)) -> str:
@@ -122,15 +138,34 @@ def _dropped(cases: Cases, lost: np.ndarray, other: Cases) -> list[str]:
     return [f"{text} ({'; '.join(reasons)})"]
 
 
+def _warn_if_most_are_lost(
+    mine: Cases, theirs: Cases, found: np.ndarray, unused: np.ndarray
+) -> None:
+    """Gaps or a finer side lose one side's cases. Stamps that just miss each other lose both's."""
+    assert mine.valid is not None and theirs.valid is not None
+    own, other = mine.valid, theirs.valid
+    first, last = max(own.min(), other.min()), min(own.max(), other.max())
+    lost = [
+        (alone & (codes >= first) & (codes <= last)).sum() > paired.sum()
+        for codes, alone, paired in ((own, ~found, found), (other, unused, ~unused))
+    ]
+    if all(lost):
+        warn(
+            f"Only {found.sum()} of the prediction's {mine.size} cases have a {theirs.side} at the "
+            f"same time, though both cover {calendars.extent(np.array([first, last]), mine.rules.period)}. "
+            "If their stamps are meant to agree, round both, as with .dt.round('h')."
+        )
+
+
 def pair_cases(
     mine: Cases, theirs: Cases, *, same_lead: bool
 ) -> tuple[dict[str, np.ndarray], np.ndarray, tuple[str, ...]]:
     """What to keep of each of the prediction's dimensions, every case's partner, a summary."""
     refuse_duplicates(mine)
-    shared = set(mine.axes) & set(theirs.axes) - {LEAD}
+    common = set(mine.axes) & set(theirs.axes) - {LEAD}
     timed = mine.valid is not None and theirs.valid is not None
     lone = [dim for axis, dim in mine.axes.items() if axis not in theirs.axes]
-    if lone and not timed and (not shared or (LEAD in mine.axes and LEAD not in theirs.axes)):
+    if lone and not timed and (not common or (LEAD in mine.axes and LEAD not in theirs.axes)):
         raise ValueError(
             f"The prediction's cases lie along {lone}, which the truth does not have. Give the "
             "truth the same dimension, or give both dates."
@@ -155,9 +190,12 @@ def pair_cases(
             indexers[dim] = keep
     unused = np.ones(theirs.size, dtype=bool)
     unused[partner[found]] = False
-    # Small whole numbers are paired like years, but are more likely counts.
-    counted = mine.rules.period == "year" and mine.rules.origin < 12 * 1000
-    rule = f" by {mine.rules.period}" * (timed and not counted and mine.rules.period != "instant")
+    if timed:
+        _warn_if_most_are_lost(mine, theirs, found, unused)
+    named = timed and not mine.rules.counted and mine.rules.period != "instant"
+    rule = f" by {mine.rules.period}" * named
+    # One side has dates, and the other nothing at all to check them against.
+    rule += " by position" if TIME in common and not timed else ""
     rule += " at init + lead" if timed and mine.lead is not None else ""
     summary = [
         f"{found.sum()} case{'s' * bool(found.sum() > 1)} paired{rule}, {_extent(mine, found)}"
@@ -171,19 +209,19 @@ def look_up(cases: Cases, obj: xr.DataArray, rows: np.ndarray | None = None) -> 
     rows = np.arange(cases.size) if rows is None else np.asarray(rows)
     if not isinstance(obj, xr.DataArray):
         raise TypeError(f"A covariate must be a DataArray, not {type(obj).__name__}.")
-    shared = [dim for dim in cases.dims if dim in obj.dims]
-    if shared and all(_same_labels(cases, obj, dim) for dim in shared):
+    common = [dim for dim in cases.dims if dim in obj.dims]
+    if common and all(_same_labels(cases, obj, dim) for dim in common):
         # It sits beside the prediction, so a forecast's covariate is the one at its start.
-        shape = [cases.sizes[dim] for dim in shared]
-        partner = np.ravel_multi_index([cases.positions(dim) for dim in shared], shape)
+        shape = [cases.sizes[dim] for dim in common]
+        partner = np.ravel_multi_index([cases.positions(dim) for dim in common], shape)
     else:
         parsed = ParsedInput(obj, "covariate")
         timing = cases.rules.timing(parsed).without_zero_lead()
         twin = timing.time == cases.rules.time and cases.rules.prediction.stamp != "middle"
         twin = twin and timing.time is not None and "bounds" in timing.stamps.clues
         theirs = read_cases(timing, cases.rules, cases.rules.prediction if twin else None)
-        shared = list(theirs.dims)
-        if not shared and cases.size > 1:
+        common = list(theirs.dims)
+        if not common and cases.size > 1:
             raise ValueError(
                 f"The covariate {obj.name!r} has the dimensions {obj.dims}, none of which matches "
                 f"the cases' {cases.dims}. It needs one value for each case."
@@ -197,11 +235,18 @@ def look_up(cases: Cases, obj: xr.DataArray, rows: np.ndarray | None = None) -> 
             f"The covariate {obj.name!r} has no value for {missing.size} of {rows.size} cases, "
             f"first {cases.labels[missing[0]]}. It must cover past and new cases."
         )
-    data = obj.variable.transpose(*shared, ...).data
-    return take_rows(data.reshape((-1, *data.shape[len(shared) :])), partner[rows])
+    data = obj.variable.transpose(*common, ...).data
+    return take_rows(data.reshape((-1, *data.shape[len(common) :])), partner[rows])
 
 
 def _same_labels(cases: Cases, obj: xr.DataArray, dim: str) -> bool:
     if obj.sizes[dim] != cases.sizes[dim] or (dim in obj.coords) != (dim in cases.variables):
         return False
-    return dim not in obj.coords or keys.same(obj[dim].values, cases.variables[dim].values)
+    coords = ParsedInput(obj, "covariate").coords
+    if dim in coords and not keys.same(label_values(coords[dim]), cases.variables[dim].values):
+        return False
+    if is_labelled(coords, dim):
+        return True
+    named = shared(cases.variables, dim, coords, dim)
+    in_order = named is None or np.array_equal(named[0].hashes, named[1].hashes)
+    return in_order and not differing_dates(cases.variables, dim, coords, dim)

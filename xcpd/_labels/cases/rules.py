@@ -9,13 +9,14 @@ import numpy as np
 
 from xcpd._labels import tables
 from xcpd._labels.cases.groups import digits_to_tell_apart
+from xcpd._labels.cases.identifiers import differing_dates, is_labelled
 from xcpd._labels.fields.parsed_input import ParsedInput, is_dated, label_values
 from xcpd._labels.time import calendars
 from xcpd._labels.time.cadence import ADJECTIVE, RANK, Cadence, common_period
 from xcpd._labels.time.calendars import DAY, MONTH
+from xcpd._labels.time.doubts import warn_of_doubts
 from xcpd._labels.time.leads import Timing
 from xcpd._labels.time.stamps import Convention, apparent_period, typical_gap
-from xcpd._messages import warn
 
 Names = str | Iterable[Hashable] | None
 
@@ -43,18 +44,31 @@ class CaseRules:
     calendar: str = "standard"
     origin: float = 0.0
     step: float = 1.0
+    #: Hours ahead of UTC of the local days that are paired; None if times are paired in UTC.
+    utc_offset: float | None = 0.0
+    #: Each lead marks the end of its day or month.
+    closing: bool = False
+
+    @property
+    def counted(self) -> bool:
+        """Small whole numbers are paired like years, but are more likely counts."""
+        return self.period == "year" and self.origin < 12 * 1000
 
     def clock(self, codes: np.ndarray) -> np.ndarray:
         if self.calendar == "months":
             return codes // MONTH
         return calendars.elapsed(codes, self.calendar)
 
-    def timing(self, parsed: ParsedInput) -> Timing:
+    def timing(self, parsed: ParsedInput, *, counted: bool = False) -> Timing:
         """The time and lead axes of a later input."""
         if self.time is None:
             return Timing(parsed, None, Timing.find(parsed, ()).lead)
         within = (self.time,) if self.time in parsed.dims else None
-        return Timing.find(parsed, within)
+        timing = Timing.find(parsed, within)
+        if not timing.dims_of(timing.time) or (timing.is_count and not (counted or self.counted)):
+            dated = Timing.find(parsed, within, dated=True)
+            timing = dated if dated.dims_of(dated.time) else timing
+        return replace(timing, utc_offset=self.utc_offset, closing=self.closing)
 
 
 def as_names(value: Names, option: str) -> tuple[str, ...]:
@@ -97,10 +111,11 @@ def learn_rules(
         lead_unit=timing.leads[0] if timing.lead else "",
         by=tuple(dict.fromkeys(group for group in groups if group)),
         digits=max(map(digits_to_tell_apart, labels), default=7),
+        closing=timing.closes,
     )
     if timing.time is None:
         return rules, []
-    observed = rules.timing(truth)
+    observed = rules.timing(truth, counted=timing.is_count)
     if observed.time is None:
         undated = find_dim(truth, timing.time)
         if undated in truth.coords or (undated is None and timing.dims_of(timing.time)):
@@ -110,6 +125,7 @@ def learn_rules(
             )
         # With no labels to go by, cases are paired by position.
         observed = timing
+    observed = replace(observed, closing=rules.closing and observed.lead in truth.dims)
     return _learn_times(rules, timing, observed.without_idle_lead())
 
 
@@ -153,7 +169,8 @@ def _case_axes(prediction: ParsedInput, truth: ParsedInput, dim: Names) -> tuple
     elif dim is None:
         timing = Timing.find(prediction)
         if timing.time is not None and timing.dims_of(timing.time):
-            return timing, []
+            counted = timing.dims_of(timing.time) if timing.is_count else ()
+            return _by_dates(prediction, truth, counted, named=False) or timing, []
         # A time dimension without dates still counts the cases.
         names = tuple(d for d in prediction.dims if prediction.roles[d] in ("time", "init"))[:1]
         if not (names or timing.time or tables.SAMPLE in prediction.dims + truth.dims):
@@ -161,7 +178,7 @@ def _case_axes(prediction: ParsedInput, truth: ParsedInput, dim: Names) -> tuple
     found = []
     for name in names:
         match = find_dim(prediction, name)
-        if match is None and tables.ROLE_BY_NAME.get(name) in ("time", "valid", "init"):
+        if match is None and tables.ROLE_BY_NAME.get(name) in tables.TIME_ROLES:
             timing = Timing.find(prediction)
             match = next(iter(timing.dims_of(timing.time)), None)
         if match is None:
@@ -170,6 +187,9 @@ def _case_axes(prediction: ParsedInput, truth: ParsedInput, dim: Names) -> tuple
             )
         found.append(match)
     timing = Timing.find(prediction, tuple(found))
+    if not timing.dims_of(timing.time) or timing.is_count:
+        plain = [d for d in found if not is_labelled(prediction.coords, d) or d == timing.time]
+        timing = _by_dates(prediction, truth, tuple(plain), named=dim is not None) or timing
     along = timing.dims_of(timing.time)
     others = [name for name in found if name not in (timing.time, timing.lead, *along)]
     if timing.time is not None and not along and others:
@@ -180,6 +200,27 @@ def _case_axes(prediction: ParsedInput, truth: ParsedInput, dim: Names) -> tuple
     if prediction.member_dims is not None and dim is None:
         others += _picked_cases(timing, truth)
     return timing, others
+
+
+def _by_dates(
+    prediction: ParsedInput, truth: ParsedInput, dims: tuple[str, ...], *, named: bool
+) -> Timing | None:
+    """The dates beside case dimensions that have no labels, if pairing needs them."""
+    timing = Timing.find(prediction, dims, dated=True)
+    for dim in timing.dims_of(timing.time):
+        twin = find_dim(truth, dim)
+        observed = Timing.find(truth, (twin,) if twin in truth.dims else None, dated=True)
+        if observed.time is None:
+            return None
+        members = prediction.member_dims is not None
+        timed = members and any(tables.PERIOD_ATTR in v.attrs for v in prediction.data.values())
+        if timed or twin is None or twin not in truth.dims or observed.time == twin:
+            return timing
+        # Cases that the user counts along a dimension of their own are checked, but not moved.
+        movable = not named or prediction.roles[dim] in tables.TIME_ROLES
+        if movable and differing_dates(prediction.coords, dim, truth.coords, twin):
+            return timing
+    return None
 
 
 def _picked_cases(timing: Timing, truth: ParsedInput) -> list[str]:
@@ -209,7 +250,7 @@ def _group(
         )
     if not part and timing.lead is not None and role == "lead":
         return None
-    if part and timing.time is not None and role in ("time", "init", "valid"):
+    if part and timing.time is not None and role in tables.TIME_ROLES:
         return ("valid_time" if role == "valid" and timing.lead else "time"), part
     if not part and source in parsed.dims and source not in timing.dims_of(timing.time):
         if source not in others:
@@ -227,26 +268,22 @@ def _group(
     )
 
 
-def _warn_if_a_month_late(sides: tuple[Timing, Timing], found: list[Convention]) -> None:
-    """End stamps that have lost every other clue still begin on 1 February."""
-    for side, other, convention in zip(sides, sides[::-1], found, strict=True):
-        guessed = convention.stamp == "start" and not convention.span
-        if not guessed or "stated" in convention.clues:
-            continue
-        mine, theirs = (s.stamps.codes // MONTH for s in (side, other))
-        first, last = mine.min(), mine.max()
-        late = first == theirs.min() + 1 and last == theirs.max() + 1
-        whole = last % 12 == 0 and mine.size >= 12 and theirs.min() % 12 != 1
-        if first % 12 == 1 and (late or whole):
-            warn(
-                f"The {side.parsed.side}'s stamps begin on 1 February and are read as the start "
-                "of each month. If they close the month before, as in CESM output, every case is a "
-                f"month off. {side.stamps.how_to_state()}"
-            )
+def _common_clock(timing: Timing, observed: Timing) -> tuple[Timing, Timing, str]:
+    """Both sides on the clock that they are paired by, and the period that they have in common."""
+    sides = timing, observed
+    offset: float | None = timing.stamps.utc_offset or observed.stamps.utc_offset
+    local = [replace(side, utc_offset=offset) for side in sides] if offset else list(sides)
+    same_instants = np.isin(timing.stamps.utc_clock, observed.stamps.utc_clock).any()
+    if offset and same_instants and any((side.stamps.codes % DAY).any() for side in local):
+        local = [replace(side, utc_offset=None) for side in sides]
+    period = common_period(*map(Cadence.of, local))
+    if period == "instant":
+        local = [replace(side, utc_offset=None) for side in sides]
+    return local[0], local[1], period
 
 
 def _learn_times(rules: CaseRules, timing: Timing, observed: Timing) -> tuple[CaseRules, list[str]]:
-    period = common_period(Cadence.of(timing), Cadence.of(observed))
+    timing, observed, period = _common_clock(timing, observed)
     for source, part in rules.by:
         needed = calendars.DATE_PARTS[part][0] if source in ("time", "valid_time") else period
         if RANK[needed] < RANK[period] and not (source == "time" and timing.lead):
@@ -262,9 +299,14 @@ def _learn_times(rules: CaseRules, timing: Timing, observed: Timing) -> tuple[Ca
     twins = len(unknown) == 2 and (found[0].clues == found[1].clues or "stated" in found[0].clues)
     if unknown and not (twins and not any(part for _, part in rules.by)):
         raise unknown[0].stamps.refuse_unknown(period)
-    if period == "month":
-        _warn_if_a_month_late(sides, found)
-    notes = []
+    warn_of_doubts(sides, found, period)
+    notes = [
+        f"the {side.parsed.side}'s dates are local ones (UTC{side.stamps.utc_offset:+g})"
+        for side in sides
+        if side.stamps.utc_offset
+    ]
+    if timing.closes and period != "instant":
+        notes.append(f"each lead marks the end of its {period}")
     for side, convention in zip(sides, found, strict=True):
         lost = "bounds" in convention.clues and not convention.span
         if convention.stamp == "end" or (convention.stamp == "start" and lost):
@@ -283,6 +325,7 @@ def _learn_times(rules: CaseRules, timing: Timing, observed: Timing) -> tuple[Ca
     )
     calendar = "months" if in_months else names[0]
     rules = replace(rules, period=period, prediction=found[0], truth=found[1], calendar=calendar)
+    rules = replace(rules, utc_offset=timing.utc_offset)
     ticks = rules.clock(starts if timing.lead is None else calendars.floor(starts, period))
     default = {"year": 12, "month": 1, "day": DAY, "instant": 3600}[period]
     return replace(rules, origin=float(ticks.min()), step=typical_gap(ticks) or default), notes

@@ -8,8 +8,15 @@ import numpy as np
 import xarray as xr
 
 from xcpd._labels import tables
+from xcpd._labels.cases import identifiers, keys
 from xcpd._labels.cases.cases import Cases
-from xcpd._labels.fields.parsed_input import ParsedInput, bare
+from xcpd._labels.fields.parsed_input import (
+    ParsedInput,
+    bare,
+    in_radians,
+    is_identifier,
+    label_values,
+)
 from xcpd._labels.fields.targets import Target, check_regrid, fit_grid, member_attrs, with_units
 from xcpd._labels.fields.variables import fields_of, match_variables
 from xcpd._labels.grid.areas import cell_areas, given_weights
@@ -19,12 +26,27 @@ from xcpd._labels.grid.field_grid import grid_of
 def _borrow_labels(truth: ParsedInput, prediction: ParsedInput, case_dims: set[str]) -> None:
     """Label the truth's bare dimensions from the prediction, so that later ones can be checked."""
     shared = {d for d in truth.dims if prediction.sizes.get(d) == truth.sizes[d]} - case_dims
-    placed = any(truth.roles[name] in ("lat", "lon") and v.ndim for name, v in truth.coords.items())
+    placed = _places(truth)
+    # Where identifiers or places set the order, the prediction's may be another.
+    shared -= {d for d in shared if identifiers.shared(prediction.coords, d, truth.coords, d)}
+    for role, own in _places(prediction).items():
+        if role in placed and own.ndim == 1 and placed[role].dims == own.dims:
+            same = set(own.dims) <= shared and keys.same(*map(label_values, (own, placed[role])))
+            shared -= set() if same else set(map(str, own.dims))
     for name, coord in prediction.coords.items():
         place = prediction.roles[name] in ("lat", "lon")
-        useful = (name in shared or place) and coord.ndim and set(coord.dims) <= shared
+        dims = set(map(str, coord.dims))
+        named = is_identifier(name, coord) and not any(
+            i.declared for dim in dims for i in identifiers.identifiers(truth.coords, dim)
+        )
+        useful = (name in shared or place or named) and dims and dims <= shared
         if useful and name not in truth.variables and not (placed and place):
             truth.coords[name], truth.roles[name] = coord, prediction.roles[name]
+
+
+def _places(parsed: ParsedInput) -> dict[str, xr.Variable]:
+    roles = parsed.roles
+    return {roles[k]: v for k, v in parsed.coords.items() if roles[k] in ("lat", "lon") and v.ndim}
 
 
 def learn_targets(
@@ -93,7 +115,7 @@ def member_coords(
     dims = {dim for target in targets for dim in target.dims}
     loaded = {name: coord for target in targets for name, coord in target.grid.coords.items()}
     coords = {
-        name: loaded[name] if name in loaded else bare(coord)
+        name: loaded[name] if name in loaded and not in_radians(name, coord) else bare(coord)
         for name, coord in truth.coords.items()
         if set(coord.dims) <= dims
         and name != tables.SAMPLE

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache, cached_property, lru_cache
 from typing import Any
@@ -12,7 +14,9 @@ import pandas as pd
 import xarray as xr
 
 from xcpd._labels import tables
-from xcpd._labels.time.calendars import decode_dates
+from xcpd._labels.time import calendars
+from xcpd._labels.time.decoding import decode_dates, from_ioapi_flags
+from xcpd._numerics.device import to_host
 
 Labelled = xr.DataArray | xr.Dataset
 
@@ -52,14 +56,49 @@ class _Lazy:
 @lru_cache(maxsize=4)
 def _read(lazy: _Lazy) -> np.ndarray:
     # Time bounds often come in one chunk per time, and one calibration asks for them twice.
-    return lazy.variable.compute(scheduler="synchronous").values
+    return to_host(lazy.variable.compute(scheduler="synchronous").data)
 
 
 def label_values(variable: xr.Variable) -> np.ndarray:
     """The values of a coordinate or of bounds, which are needed even if they are lazy."""
-    if isinstance(variable, xr.IndexVariable) or variable.chunks is None:
-        return variable.values
-    return _read(_Lazy(variable.data.name, variable))
+    if isinstance(variable, xr.IndexVariable) or not isinstance(variable.dtype, np.dtype):
+        values = variable.values
+    elif variable.chunks is None:
+        values = to_host(variable.data)
+    else:
+        values = _read(_Lazy(variable.data.name, variable))
+    if values.dtype.kind == "T":
+        # NumPy's variable-length text casts to little else, and has no name to store.
+        return np.array(values.tolist(), dtype=str)
+    if values.dtype.kind == "S" and not values.tobytes().isascii():
+        return np.char.decode(values, "utf-8", "replace")
+    return values
+
+
+def is_counter(variable: xr.Variable) -> bool:
+    """Whether a coordinate only numbers the positions, from 0 or 1."""
+    if variable.ndim != 1 or variable.dtype.kind not in "iu":
+        return False
+    values = label_values(variable)
+    return values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+
+
+def is_identifier(name: str, variable: xr.Variable) -> bool:
+    """Whether a variable says that it names stations, storms or the like."""
+    return (
+        str(variable.attrs.get("cf_role")) in tables.IDENTIFIER_CF_ROLES
+        or str(variable.attrs.get("standard_name")) in ("platform_id", "platform_name")
+        or tables.IDENTIFIER_NAME.fullmatch(name.lower()) is not None
+    )
+
+
+def in_radians(name: str, variable: xr.Variable) -> bool:
+    """Whether a latitude or longitude is in radians."""
+    units = str(variable.attrs.get("units", "")).lower()
+    if units or name.lower() not in tables.RADIAN_NAMES:
+        return units in ("rad", "radian", "radians") and role_of(name, variable) in ("lat", "lon")
+    limit = np.pi / 2 if role_of(name, variable) == "lat" else 2 * np.pi
+    return bool(np.nanmax(np.abs(label_values(variable))) <= limit + 1e-6)
 
 
 def bare(variable: xr.Variable) -> xr.Variable:
@@ -91,6 +130,14 @@ def role_of(name: str, variable: xr.Variable | None) -> str:
     found = [known[k] for k in variable.attrs.items() if isinstance(k[1], str) and k in known]
     role = min(found)[1] if found else named
     return named if (named, role) in (("lat", "y"), ("lon", "x")) else role
+
+
+def _decoded(name: str, variable: xr.Variable, attrs: Mapping[Any, Any]) -> xr.Variable | None:
+    if variable.ndim > 1 and variable.dtype.kind not in "fiu":
+        return None
+    if variable.chunks is not None and role_of(name, variable) in tables.TIME_ROLES:
+        variable = variable.copy(data=label_values(variable))
+    return decode_dates(name, variable, attrs)
 
 
 class ParsedInput:
@@ -128,9 +175,15 @@ class ParsedInput:
             if dim in self.coords and self.coords[dim].dtype.kind == "O":
                 self._unstack(dim)
         self._fix_repeated_places()
+        undecoded = self._decode_times()
         if isinstance(obj, xr.Dataset):
+            self._adopt_labels()
             self._set_aside_non_data()
-        self._decode_times()
+        for name, error in undecoded.items():
+            # Old WRF counts XTIME from "simulation start", and has the dates in Times.
+            if not self._has_dates(self.coords.pop(name).dims):
+                raise error
+        self._derive_starts()
 
     def _unstack(self, dim: str) -> None:
         """Replace a MultiIndex, which cannot be stored, by plain coordinates."""
@@ -153,7 +206,7 @@ class ParsedInput:
                     continue
                 time, *rest = map(str, variable.dims)
                 grid = len(rest) == 2 or rest[0].lower() in tables.POINT_DIMS
-                if grid and role_of(time, self.coords.get(time)) in ("time", "valid", "init"):
+                if grid and role_of(time, self.coords.get(time)) in tables.TIME_ROLES:
                     first, last = (label_values(variable[i]) for i in (0, -1))
                     if np.array_equal(first, last, equal_nan=True):
                         group[name] = xr.Variable(rest, first, variable.attrs)
@@ -188,30 +241,84 @@ class ParsedInput:
                 f"The {self.side} has no numeric data variable, only {list(self.variables)}."
             )
 
-    def _decode_times(self) -> None:
+    def _decode_times(self) -> dict[str, ValueError]:
+        """Decode the coordinates that hold dates, and return what kept any from it."""
+        errors = {}
         for name, variable in list(self.coords.items()):
-            dates = decode_dates(name, variable, variable.attrs)
-            if dates is not None:
-                self.coords[name] = self.variables[name] = dates
-                edges = pointer(variable, "bounds")
-                if edges in self.variables:
-                    attrs = {**variable.attrs, **self.variables[edges].attrs}
-                    decoded = decode_dates(edges, self.variables[edges], attrs)
-                    self.variables[edges] = self.variables[edges] if decoded is None else decoded
+            try:
+                dates = _decoded(name, variable, variable.attrs)
+            except ValueError as error:
+                errors[name], dates = error, None
+            if dates is None:
+                continue
+            self.coords[name] = self.variables[name] = dates
+            edges = pointer(variable, "bounds")
+            if edges in self.variables:
+                dates.attrs["bounds"] = edges
+                attrs = {**variable.attrs, **self.variables[edges].attrs}
+                decoded = _decoded(edges, self.variables[edges], attrs)
+                self.variables[edges] = self.variables[edges] if decoded is None else decoded
+        return errors
+
+    def _has_dates(self, dims: tuple[Hashable, ...]) -> bool:
+        """Whether a coordinate dates these dimensions; with none given, whether any has dates."""
+        return any(dims in ((), v.dims) and is_dated(v) for v in self.coords.values())
+
+    def _adopt_labels(self) -> None:
+        """Dates and identifiers are coordinates, even where a file lists them among its data."""
+        if (flags := self.data.get("TFLAG")) is not None and flags.shape[2:] == (2,):
+            self.data["TFLAG"] = xr.Variable(flags.dims[0], from_ioapi_flags(label_values(flags)))
+        for name, variable in list(self.data.items()):
+            if variable.ndim > 1 or len(self.data) == 1:
+                continue
+            index = self.coords.get(str(variable.dims[0])) if variable.ndim else None
+            undated = (index is None or is_counter(index)) and not self._has_dates(variable.dims)
+            timed = role_of(name, variable) in tables.TIME_ROLES
+            if variable.ndim and is_identifier(name, variable):
+                values = label_values(variable)
+                values = np.char.strip(values.astype(str)) if values.dtype.kind == "S" else values
+                self.coords[name] = xr.Variable(variable.dims, values, self.data.pop(name).attrs)
+            elif undated and timed:
+                with suppress(ValueError):
+                    decoded = _decoded(name, variable, variable.attrs)
+                    variable = variable if decoded is None else decoded
+                if is_dated(variable) and not pd.isnull(label_values(variable)).any():
+                    self.coords[name] = self.variables[name] = variable
+                    del self.data[name]
+
+    def _derive_starts(self) -> None:
+        """GraphCast gives only leads and valid times, but forecasts are known by their starts."""
+        for name, valid in list(self.coords.items()):
+            lead = self._lead_under(valid)
+            if lead is None or self._has_dates(rest := tuple(d for d in valid.dims if d != lead)):
+                continue
+            ends = label_values(valid.transpose(*rest, lead))
+            starts = calendars.shift(ends, -calendars.seconds_in(self.coords[lead].values))
+            if (starts == starts[:, :1]).all():
+                attrs = {"standard_name": "forecast_reference_time"}
+                self.coords[f"{name}_init"] = xr.Variable(rest, starts[:, 0], attrs)
+
+    def _lead_under(self, valid: xr.Variable) -> str | None:
+        """The dimension of timedeltas, if these are dates on (start, lead)."""
+        dims = [d for d in map(str, valid.dims) if d in self.coords and valid.ndim == 2]
+        leads = [dim for dim in dims if self.coords[dim].dtype.kind == "m"]
+        usable = len(leads) == 1 and set(valid.dims) <= set(self.dims) and is_dated(valid)
+        return leads[0] if usable else None
 
     @cached_property
     def roles(self) -> dict[str, str]:
         """The role of every coordinate and dimension."""
         names = {**self.sizes, **self.coords}
-        return {name: role_of(name, self.coords.get(name)) for name in names}
+        leads = {self._lead_under(coord) for coord in self.coords.values()}
+        return {n: "lead" if n in leads else role_of(n, self.coords.get(n)) for n in names}
 
     @cached_property
     def dims(self) -> tuple[str, ...]:
         """The dimensions that some data variable has."""
         return tuple(dict.fromkeys(str(d) for v in self.data.values() for d in v.dims))
 
-    def bounds(self, name: str) -> np.ndarray | None:
-        """The (..., 2) bounds of a coordinate, if they are still beside it."""
+    def cell_bounds(self, name: str) -> tuple[str, xr.Variable] | None:
+        """The name and the (..., corners) variable of a coordinate's bounds, if it has them."""
         coord = self.coords[name]
         for candidate in (pointer(coord, "bounds"), *(name + s for s in tables.BOUNDS_SUFFIXES)):
             edges = self.variables.get(candidate)
@@ -220,11 +327,24 @@ class ParsedInput:
             # open_mfdataset repeats the bounds of a grid along time.
             repeats = [d for d in edges.dims if d not in coord.dims and d in self.dims]
             edges = edges.isel(dict.fromkeys(repeats, 0))
-            if edges.ndim == coord.ndim + 1 and edges.size == 2 * coord.size:
+            if edges.ndim == coord.ndim + 1:
                 # Reading them repeats what xarray said of the calendar when it opened the file.
                 with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
-                    return label_values(edges.transpose(*coord.dims, ...))
+                    edges = edges.transpose(*coord.dims, ...)
+                    return candidate, xr.Variable(edges.dims, label_values(edges))
         return None
+
+    def bounds(self, name: str) -> np.ndarray | None:
+        """The (..., 2) bounds of a coordinate, if they are still beside it."""
+        found = self.cell_bounds(name)
+        if found is None or found[1].shape[-1] != 2:
+            return None
+        return self.in_degrees(name, found[1].values)
+
+    def in_degrees(self, name: str, values: np.ndarray) -> np.ndarray:
+        """Values in the units of a coordinate, converted if those are radians."""
+        radians = in_radians(name, self.coords[name])
+        return np.rad2deg(values, dtype=np.float64) if radians else values
 
     def units(self, name: str) -> str | None:
         attrs: dict[Any, Any] = self.data[name].attrs

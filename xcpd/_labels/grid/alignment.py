@@ -8,7 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from xcpd._labels.cases import keys
+from xcpd._labels.cases.identifiers import identifiers, is_labelled, shared
 from xcpd._labels.fields.units import scale_between
+from xcpd._labels.grid import projection
 from xcpd._labels.grid.field_grid import COLUMNS, ROWS, SNAP, Axis, FieldGrid, wrapped
 from xcpd._labels.grid.geography import unit_vectors, wrap
 
@@ -91,6 +93,18 @@ def _by_label(source: FieldGrid, mine: Axis, target: FieldGrid, theirs: Axis) ->
     return index
 
 
+def _by_identifier(have: np.ndarray, want: np.ndarray) -> np.ndarray | None:
+    order = np.argsort(have)
+    if not np.array_equal(have[order], np.sort(want)):
+        return None
+    return order[np.searchsorted(have, want, sorter=order)]
+
+
+def _on_the_globe(grid: FieldGrid) -> bool:
+    """Whether axes that are called latitude and longitude are not those of a rotated pole."""
+    return "rotated" not in grid.mapping.get("grid_mapping_name", "")
+
+
 def _by_place(
     source: FieldGrid, axes: list[Axis], target: FieldGrid, guess: list[np.ndarray]
 ) -> list[np.ndarray] | None:
@@ -131,6 +145,11 @@ def align(source: FieldGrid, target: FieldGrid, *, partial: bool = False) -> Ali
         if axis.size > 1 and axis not in paired.values():
             raise MismatchError(axis, extra=True)
     placed = bool(source.places and target.places)
+    located = placed or (
+        source.rectilinear and target.rectilinear and all(map(_on_the_globe, (source, target)))
+    )
+    if not located and projection.differ(source.mapping, target.mapping):
+        raise MismatchError
     indexers: list[np.ndarray | None] = []
     guessed = False
     for axis in target.axes:
@@ -142,6 +161,13 @@ def align(source: FieldGrid, target: FieldGrid, *, partial: bool = False) -> Ali
             continue
         both = bool(mine.label and axis.label)
         index = _by_label(source, mine, target, axis) if both else None
+        counted = not (
+            is_labelled(source.coords, mine.dim) and is_labelled(target.coords, axis.dim)
+        )
+        if (index is None or counted) and (
+            named := shared(source.coords, mine.dim, target.coords, axis.dim)
+        ):
+            both, index = True, _by_identifier(named[0].hashes, named[1].hashes[axis.positions])
         if index is None:
             checked_later = placed and axis in target.surface
             if mine.size != axis.size or (both and not checked_later):
@@ -151,8 +177,9 @@ def align(source: FieldGrid, target: FieldGrid, *, partial: bool = False) -> Ali
                 axis.role in ("lat", "lon") and source.places
             ):
                 raise MismatchError(axis)
-            guessed |= bool(axis.label or (target.places and axis in target.surface)) and not (
-                checked_later
+            known = axis.label or any(i.declared for i in identifiers(target.coords, axis.dim))
+            guessed |= (
+                bool(known or (target.places and axis in target.surface)) and not checked_later
             )
             index = axis.positions
         indexers.append(index)

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
 from xcpd._labels.cases import keys
-from xcpd._labels.fields.parsed_input import ParsedInput, bare, pointer
+from xcpd._labels.cases.identifiers import identifiers, may_identify
+from xcpd._labels.fields.parsed_input import ParsedInput, bare, in_radians, pointer
+from xcpd._labels.grid import projection
+from xcpd._messages import some, warn
 from xcpd._numerics.geometry import Block
 
 #: Degrees within which two coordinates are always the same: a few float32 steps at 360.
@@ -51,6 +54,7 @@ class FieldGrid:
     horizontal: int = 0
     #: The coordinates that hold latitude and longitude, where they are not axes' labels.
     places: tuple[str, ...] = ()
+    mapping: projection.Projection = field(default_factory=dict)
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -120,6 +124,10 @@ class FieldGrid:
             parts.append(
                 f"{axis.dim}: {axis.length}" + (" from {} to {}" * len(ends[:1])).format(*ends)
             )
+            for named in identifiers(self.coords, axis.dim):
+                if named.declared and named.name != axis.label:
+                    parts.append(f"{named.name} {some(self.coords[named.name].values, 3)}")
+        parts += [projection.as_text(self.mapping)] * bool(self.mapping)
         for name, values in zip(self.places, self.geography or (), strict=False):
             parts.append(f"{name} from {np.nanmin(values):.6g} to {np.nanmax(values):.6g}")
         return f"({'; '.join(parts)})" if parts else "a single value"
@@ -186,6 +194,29 @@ def _geography(
     return found
 
 
+def in_degrees(name: str, coord: xr.Variable) -> xr.Variable:
+    """A coordinate, converted if it is a latitude or longitude in radians."""
+    if not in_radians(name, coord):
+        return coord
+    degrees = np.rad2deg(coord.values, dtype=np.float64)
+    return xr.Variable(coord.dims, degrees, {**coord.attrs, "units": "degrees"})
+
+
+def _warn_if_radians(side: str, places: Mapping[str, xr.Variable]) -> None:
+    """Positions without units that would fill the globe if they were radians."""
+    if any("units" in coord.attrs for coord in places.values()):
+        return
+    lat, lon = (coord.values[np.isfinite(coord.values)] for coord in places.values())
+    within = (
+        lat.size > 10 and np.abs(lat).max() <= np.pi / 2 + SNAP and np.ptp(lon) <= 2 * np.pi + SNAP
+    )
+    if within and np.abs(lon).max() <= 2 * np.pi + SNAP and np.ptp(lat) > 2 and np.ptp(lon) > 2.5:
+        warn(
+            f"The {side}'s {' and '.join(places)} have no units and are read as degrees, but look "
+            "like radians. Set their .attrs['units'] to 'radians' or 'degrees'."
+        )
+
+
 def grid_of(parsed: ParsedInput, variable: xr.Variable, skip: Collection[str]) -> FieldGrid:
     """The grid of a variable's dimensions other than those in `skip`."""
     sizes = {str(dim): size for dim, size in variable.sizes.items() if dim not in skip}
@@ -193,9 +224,10 @@ def grid_of(parsed: ParsedInput, variable: xr.Variable, skip: Collection[str]) -
         name: coord
         for name, coord in parsed.coords.items()
         if set(coord.dims) <= set(sizes)
-        and (name in sizes or (coord.ndim and parsed.roles[name] in ("lat", "lon")))
+        and coord.ndim
+        and (name in sizes or parsed.roles[name] in ("lat", "lon") or may_identify(name, coord))
     }
-    coords = {name: bare(coord) for name, coord in coords.items()}
+    coords = {name: in_degrees(name, bare(coord)) for name, coord in coords.items()}
     lat, lon = _geography(parsed, variable, coords)
     roles = {dim: parsed.roles[dim] for dim in sizes}
     roles = {d: {"lat": "y", "lon": "x"}.get(role, role) for d, role in roles.items()}
@@ -203,6 +235,7 @@ def grid_of(parsed: ParsedInput, variable: xr.Variable, skip: Collection[str]) -
     places: tuple[str, ...] = ()
     if lat and lon and set(coords[lat].dims) == set(coords[lon].dims) and coords[lat].ndim <= 2:
         places = (lat, lon)
+        _warn_if_radians(parsed.side, {name: coords[name] for name in places})
         surface = [str(dim) for dim in coords[lat].dims]
         surface.sort(key=lambda dim: (roles[dim] in COLUMNS) - (roles[dim] in ROWS))
         roles.update(zip(surface, ["y", "x"] if len(surface) == 2 else ["cell"], strict=True))
@@ -218,4 +251,5 @@ def grid_of(parsed: ParsedInput, variable: xr.Variable, skip: Collection[str]) -
         label = labels.get(dim)
         values = coords[label].values if label else None
         axes.append(_axis(dim, roles[dim], sizes[dim], label, values))
-    return FieldGrid(tuple(axes), coords, len(surface), places)
+    mapping = projection.projection_of(parsed, variable)
+    return FieldGrid(tuple(axes), coords, len(surface), places, mapping)

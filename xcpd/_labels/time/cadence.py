@@ -48,7 +48,7 @@ class Cadence:
             instants = not (stamps.averaged and period == "day")
             stated = stamps.declared if timing.parsed.member_dims is not None else None
             return cls(side, name, stated or period, valid, False, instants)
-        yearly = "y" in str(timing.lead_variable.attrs.get("units", "")) or stamps.numbered
+        yearly = str(timing.lead_variable.attrs.get("units")).startswith("y") or stamps.numbered
         return cls(side, name, "year" if yearly else "month", valid, True)
 
     @property
@@ -59,6 +59,14 @@ class Cadence:
     def gap(self) -> float:
         """The usual spacing, in periods."""
         return typical_gap(self.codes // PERIODS[self.period or "instant"])
+
+    def drifts_through(self, period: str | None) -> bool:
+        """Whether stamps a fixed number of days apart stand for the years or months they fall in."""
+        if self.declared or self.instants or self.period != "day" or self.count < 2:
+            return False
+        gaps = np.diff(calendars.elapsed(np.unique(self.codes), "standard")) / DAY
+        low, high = {"year": (359, 367), "month": (29.5, 31.5)}.get(str(period), (0, 0))
+        return bool(low <= np.median(gaps) <= high and gaps.min() >= 0.9 * low)
 
     def may_be_a_selection(self) -> bool:
         """Whether stamps that look coarse could have been picked from a finer archive."""
@@ -100,9 +108,19 @@ def common_period(first: Cadence, second: Cadence) -> str:
         return first.period or second.period or ("instant" if same else "day")
     fine, coarse = sorted((first, second), key=lambda side: RANK[str(side.period)])
     if fine.period != coarse.period:
-        if not coarse.may_be_a_selection():
-            raise _frequency_error(coarse, fine)
-        return str(fine.period)
+        if coarse.may_be_a_selection():
+            return str(fine.period)
+        if fine.drifts_through(coarse.period):
+            return str(coarse.period)
+        raise _frequency_error(coarse, fine)
+    for period in ("month", "year"):
+        if first.drifts_through(period) and second.drifts_through(period):
+            days = np.intersect1d(first.codes // DAY, second.codes // DAY)
+            if (
+                days.size
+                < np.intersect1d(*(s.codes // PERIODS[period] for s in (fine, coarse))).size / 2
+            ):
+                return period
     period = str(fine.period)
     for wide, narrow in ((first, second), (second, first)):
         width = narrow.span or narrow.gap * (NOMINAL[period] or 1)
@@ -122,7 +140,7 @@ def check_cadence(timing: Timing, period: str) -> None:
     if timing.lead is None and timing.stamps.period in (None, period):
         return
     cadence = Cadence.of(timing)
-    if cadence.period in (None, period):
+    if cadence.period in (None, period) or cadence.drifts_through(period):
         return
     coarser = RANK[str(cadence.period)] > RANK[period]
     if coarser and (cadence.may_be_a_selection() or (cadence.gap > 1 and not cadence.declared)):

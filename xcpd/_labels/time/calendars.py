@@ -6,13 +6,10 @@ calendar, codes sort like dates, and a floor division gives the day, month or ye
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from datetime import date, timedelta
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 
 DAY = 86400
 MONTH = 31 * DAY
@@ -72,6 +69,11 @@ def shift(dates: np.ndarray, seconds: Any) -> np.ndarray:
     return np.asarray(dates + np.asarray(steps).astype(object), dtype=object)
 
 
+def seconds_in(durations: np.ndarray) -> np.ndarray:
+    """Timedeltas to the nearest second; those decoded from floats can fall just short of it."""
+    return (durations + np.timedelta64(500, "ms")).astype("m8[s]").astype(np.int64)
+
+
 def elapsed(codes: np.ndarray, calendar: str) -> np.ndarray:
     """Seconds from a fixed origin, as they pass in `calendar`."""
     months, rest = np.divmod(codes, MONTH)
@@ -85,6 +87,13 @@ def elapsed(codes: np.ndarray, calendar: str) -> np.ndarray:
     else:
         days = (months - 1970 * 12).astype("M8[M]").astype("M8[D]").astype(np.int64)
     return days * DAY + rest
+
+
+def second_before(codes: np.ndarray, calendar: str) -> np.ndarray:
+    """The codes one second earlier, skipping the days that a month lacks."""
+    before = codes - 1
+    lacking = elapsed(before, calendar) - elapsed(codes, calendar) + 1
+    return before - lacking
 
 
 def phase(codes: np.ndarray, period: str) -> np.ndarray:
@@ -112,57 +121,3 @@ def describe(codes: np.ndarray, period: str) -> np.ndarray:
 def extent(codes: np.ndarray, period: str) -> str:
     """The first and the last date, as text."""
     return " to ".join(describe(np.unique([codes.min(), codes.max()]), period))
-
-
-def decode_dates(name: str, variable: xr.Variable, attrs: Mapping[Any, Any]) -> xr.Variable | None:
-    """Dates from a coordinate that is still numbers or text, or None if it holds no dates."""
-    units = str(attrs.get("units", ""))
-    kept = {k: v for k, v in variable.attrs.items() if k not in ("units", "calendar")}
-    if variable.dtype.kind in "fiu" and " since " in units:
-        return xr.Variable(variable.dims, _since(variable.values, units, attrs), kept)
-    if variable.ndim > 1 or variable.size == 0:
-        return None
-    if not isinstance(variable.dtype, np.dtype) and variable.ndim == 1:
-        index = variable.to_index()
-        if isinstance(index, pd.PeriodIndex):
-            return xr.Variable(variable.dims, index.to_timestamp().values, kept)
-        if isinstance(index, pd.DatetimeIndex):
-            return xr.Variable(variable.dims, index.tz_convert(None).values, kept)
-    if name.lower() not in ("time", "date", "valid_time") or variable.dtype.kind not in "iuUO":
-        return None
-    values = np.asarray(variable.values)
-    if values.dtype.kind in "iu":
-        if values.min() < 1e7 or values.max() >= 3e7:
-            return None
-        text = [f"{v // 10000}-{v // 100 % 100:02}-{v % 100:02}" for v in values.flat]
-    elif isinstance(values.flat[0], str | date):
-        text = [str(value) for value in values.flat]
-    else:
-        return None
-    try:
-        dates = np.array(text, dtype="M8[s]").reshape(variable.shape)
-    except ValueError:
-        return None
-    return xr.Variable(variable.dims, dates, kept) if all(t[4:5] == "-" for t in text) else None
-
-
-def _since(values: np.ndarray, units: str, attrs: Mapping[Any, Any]) -> np.ndarray:
-    import cftime
-
-    calendar = str(attrs.get("calendar", "standard")).lower()
-    calendar = "360_day" if calendar.startswith("360") else calendar
-    unit, _, origin = units.partition(" since ")
-    months = {"month": 1, "year": 12}.get(unit.strip().lower().rstrip("s"))
-    try:
-        if months is None:
-            return np.asarray(cftime.num2date(values, units, calendar), dtype=object)
-        # UDUNITS' month is a twelfth of a tropical year, but archives mean calendar months.
-        first = cftime.num2date(0, f"days since {origin}", calendar)
-        index = first.year * 12 + first.month - 1 + np.floor(values * months).astype(int)
-        dates = [first.replace(year=i // 12, month=i % 12 + 1, day=15) for i in index.flat]
-    except ValueError as error:
-        raise ValueError(
-            f"Times in {units!r} (calendar {calendar!r}) could not be decoded: {error}. "
-            "Assign real dates to the coordinate, for example from xr.date_range."
-        ) from error
-    return np.array(dates, dtype=object).reshape(values.shape)

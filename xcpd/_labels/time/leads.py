@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
 from xcpd._labels import tables
-from xcpd._labels.fields.parsed_input import ParsedInput, is_dated, label_values
+from xcpd._labels.fields.parsed_input import ParsedInput, is_dated, label_values, role_of
 from xcpd._labels.time import calendars
 from xcpd._labels.time.stamps import Stamps
 
-_TIME_ROLES = ("init", "time", "valid")
+_MONTH_HOURS = 365.25 * 2
 
 
 def spread(variable: xr.Variable, values: np.ndarray, sizes: dict[str, int]) -> np.ndarray:
@@ -54,10 +54,19 @@ class Timing:
     parsed: ParsedInput
     time: str | None
     lead: str | None
+    #: As in `Stamps`.
+    utc_offset: float | None = 0.0
+    #: The calibration's leads closed their periods, so these do unless they say otherwise.
+    closing: bool = False
 
     @classmethod
-    def find(cls, parsed: ParsedInput, within: tuple[str, ...] | None = None) -> Timing:
-        """Recognise the axes. A time must lie along the dimensions `within`, if given."""
+    def find(
+        cls, parsed: ParsedInput, within: tuple[str, ...] | None = None, *, dated: bool = False
+    ) -> Timing:
+        """Recognise the axes. A time must be the index of one of `within`, if that is given.
+
+        With `dated`, it must hold dates, and may lie beside such a dimension instead.
+        """
         roles, coords = parsed.roles, parsed.coords
         leads = [name for name, role in roles.items() if role == "lead"]
         along = [name for name in leads if name in parsed.dims]
@@ -71,11 +80,11 @@ class Timing:
         times = [
             name
             for name, variable in coords.items()
-            if roles[name] in _TIME_ROLES
+            if roles[name] in tables.TIME_ROLES
             and variable.ndim <= 1
             and set(variable.dims) <= set(parsed.dims if within is None else within) - {lead}
-            and (variable.ndim == 0 or within is None or name in within)
-            and _counts_time(variable)
+            and (dated or variable.ndim == 0 or within is None or name in within)
+            and (is_dated(variable) if dated else _counts_time(variable))
             and (name in parsed.dims or is_dated(variable) or roles[name] != "valid")
         ]
         indexes = [name for name in times if name in parsed.dims and parsed.sizes[name] > 1]
@@ -94,10 +103,13 @@ class Timing:
             )
         )
         time = times[0] if times else None
+        if time is None and role_of(str(lead), coords.get(str(lead))) == "time":
+            # Without starts, elapsed time is an axis like any other.
+            lead = None
         if lead is not None or time is None:
             return cls(parsed, time, lead)
         # Forecasts listed one by one, each with its own lead or valid time.
-        listed = cls(parsed, time, None).with_lead_along_time()
+        listed = cls(parsed, time, None).with_lead_along_time(elapsed=False)
         valid = _valid_beside(parsed, time)
         if listed.lead is not None and not listed.time_is_valid:
             steps = np.unique(label_values(listed.lead_variable))
@@ -105,19 +117,29 @@ class Timing:
                 return listed
         return cls(parsed, valid or time, None)
 
-    def with_lead_along_time(self) -> Timing:
-        """One forecast laid out along its valid times keeps its leads in a coordinate."""
+    def with_lead_along_time(self, *, elapsed: bool = True) -> Timing:
+        """One forecast laid out along its valid times keeps its leads in a coordinate.
+
+        With `elapsed`, that may be timedeltas called "time", as in a selection of GraphCast's.
+        """
         coords, roles = self.parsed.coords, self.parsed.roles
         dims = coords[self.time].dims if self.time else None
-        leads = (name for name, v in coords.items() if roles[name] == "lead" and v.dims == dims)
-        return Timing(self.parsed, self.time, self.lead or next(leads, None))
+        leads = [name for name, v in coords.items() if roles[name] == "lead" and v.dims == dims]
+        if self.lead is None and not leads and elapsed and self.time:
+            leads = [k for k, v in coords.items() if v.dtype.kind == "m" and v.dims in (dims, ())]
+        return replace(self, lead=self.lead or next(iter(leads), None))
+
+    @property
+    def is_count(self) -> bool:
+        """Whether the time is small whole numbers, which more likely count cases than years."""
+        return self.time is not None and self.stamps.numbered and self.stamps.dates.min() < 1000
 
     def without_zero_lead(self) -> Timing:
         """An analysis read from GRIB has a single step of zero, and is no forecast."""
         lead = self.parsed.coords.get(self.lead or "")
         if lead is None or lead.ndim or label_values(lead).astype(bool).any():
             return self
-        return Timing(self.parsed, self.time, None)
+        return replace(self, lead=None)
 
     def without_idle_lead(self) -> Timing:
         """Also drop a single lead that does not move the time, which is already the valid one.
@@ -125,13 +147,13 @@ class Timing:
         Unified Model runs record how long they have run, which is a scalar once a time is picked.
         """
         if self.time and self.lead and not self.dims_of(self.lead) and self.time_is_valid:
-            return Timing(self.parsed, self.time, None)
+            return replace(self, lead=None)
         return self.without_zero_lead()
 
     @cached_property
     def stamps(self) -> Stamps:
         assert self.time is not None
-        return Stamps(self.parsed, self.time)
+        return Stamps(self.parsed, self.time, self.utc_offset)
 
     def dims_of(self, name: str | None) -> tuple[str, ...]:
         if name in self.parsed.coords:
@@ -151,12 +173,46 @@ class Timing:
         return xr.Variable(self.lead, np.arange(self.parsed.sizes[self.lead]))
 
     @cached_property
+    def closes(self) -> bool:
+        """Whether each lead marks the end of the day or month that its values stand for."""
+        if self.lead is None or self.time is None or self._given_leads[0] != "hours":
+            return False
+        stated = self.lead_variable.attrs.get(tables.STAMP_ATTR)
+        if stated not in (None, "start", "middle", "end"):
+            raise ValueError(
+                f"The attribute {tables.STAMP_ATTR} of the {self.parsed.side}'s {self.lead!r} is "
+                f"{stated!r}; it must be 'start', 'middle' or 'end'."
+            )
+        implied = self.closing or bool(self.grib("dataType") & tables.GRIB_PERIOD_TYPES)
+        return stated == "end" if stated else implied and bool(self._given_leads[1].min() > 0)
+
+    def grib(self, key: str) -> set[str]:
+        """The values of a GRIB key among the fields."""
+        return {str(v.attrs.get(f"GRIB_{key}")) for v in self.parsed.data.values()}
+
+    @cached_property
     def leads(self) -> tuple[str, np.ndarray]:
         """The leads' unit ("hours", "months" or "plain") and their values in it."""
+        unit, values = self._given_leads
+        if not self.closes or self.time_is_valid or (self.stamps.codes % calendars.MONTH).any():
+            return unit, values
+        months = np.rint(values / _MONTH_HOURS)
+        if months.min() < 1 or np.abs(values - months * _MONTH_HOURS).max() > 72:
+            return unit, values
+        if self.lead in self.parsed.dims and np.unique(months).size < months.size:
+            raise ValueError(
+                f"The {self.parsed.side}'s monthly means are spread over several values of "
+                f"{self.lead!r} each, since months differ in length. Open the GRIB file with "
+                "backend_kwargs={'time_dims': ('forecastMonth', 'time')}."
+            )
+        return "months", months - 1
+
+    @cached_property
+    def _given_leads(self) -> tuple[str, np.ndarray]:
         name, variable = str(self.lead), self.lead_variable
         values = label_values(variable)
         if values.dtype.kind == "m":
-            return "hours", values.astype("m8[s]").astype(np.int64) / 3600
+            return "hours", calendars.seconds_in(values) / 3600
         implied, first = tables.LEAD_BY_NAME.get(name.lower(), ("", 0))
         units = str(variable.attrs.get("units", "")).strip().lower()
         numbered = self.time is not None and self.stamps.numbered
@@ -199,7 +255,8 @@ class Timing:
         """Whether the time coordinate of a forecast is when it verifies, not when it starts."""
         roles = self.parsed.roles
         role = roles[str(self.time)]
-        return role == "valid" or (role == "time" and "init" in roles.values())
+        elapsed = roles.get(str(self.lead)) == "time"
+        return role == "valid" or (role == "time" and (elapsed or "init" in roles.values()))
 
     def init_and_valid(self, sizes: dict[str, int]) -> tuple[np.ndarray, np.ndarray]:
         """The codes of each forecast's start and of the time it is valid for."""
@@ -219,6 +276,15 @@ class Timing:
             dates = spread(stamps.variable, stamps.dates, sizes)
             other = calendars.encode(calendars.shift(dates, leads * 3600))
         return (other, given) if self.time_is_valid else (given, other)
+
+    def periods(self, sizes: dict[str, int], period: str) -> tuple[np.ndarray, np.ndarray]:
+        """The codes of each forecast's start and of the period that it is a forecast of."""
+        init, valid = self.init_and_valid(sizes)
+        if self.leads[0] == "months":
+            init = calendars.floor(init, period)
+        elif self.closes and period != "instant":
+            valid = calendars.second_before(valid, self.stamps.calendar)
+        return init, calendars.floor(valid, period)
 
 
 def describe_lead(unit: str, value: float) -> str:

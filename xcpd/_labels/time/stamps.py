@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from xcpd._labels import tables
 from xcpd._labels.fields.parsed_input import ParsedInput, label_values, pointer
 from xcpd._labels.time import calendars
 from xcpd._labels.time.calendars import DAY, MONTH, PERIODS, YEAR
+from xcpd._labels.time.decoding import rounding_errors
 from xcpd._messages import warn
 
 #: Seconds in a typical period.
@@ -60,9 +62,13 @@ def apparent_period(codes: np.ndarray) -> str | None:
 
 
 class Stamps:
-    """A time coordinate with everything that hints at its meaning."""
+    """A time coordinate with everything that hints at its meaning.
 
-    def __init__(self, parsed: ParsedInput, name: str) -> None:
+    Stamps that come from a time zone are read on its clock, unless `utc_offset` is None. Others
+    are too, if `utc_offset` hours make midnights of them.
+    """
+
+    def __init__(self, parsed: ParsedInput, name: str, utc_offset: float | None = 0.0) -> None:
         self.parsed, self.name = parsed, name
         self.variable = parsed.coords[name]
         self.dates = label_values(self.variable).ravel()
@@ -75,6 +81,36 @@ class Stamps:
             )
         self.codes = calendars.encode(self.dates)
         self.calendar = calendars.calendar_of(self.dates)
+        self._move(-rounding_errors(self.codes, self.variable.attrs.get(tables.PRECISION_ATTR)))
+        #: Seconds after midnight in UTC.
+        self.utc_clock = self.codes % DAY
+        self.utc_offset = 0.0
+        if utc_offset is not None and self.utc_clock.any():
+            self._go_local(utc_offset)
+
+    def _move(self, seconds: np.ndarray | int) -> None:
+        if np.any(seconds):
+            self.dates = calendars.shift(self.dates, seconds)
+            self.codes = calendars.encode(self.dates)
+
+    def _go_local(self, learnt: float) -> None:
+        stated = self.variable.attrs.get(tables.OFFSET_ATTR)
+        if stated is not None and not (isinstance(stated, Real) and abs(float(stated)) <= 14):
+            raise ValueError(
+                f"The attribute {tables.OFFSET_ATTR} of the {self.parsed.side}'s {self.name!r} is "
+                f"{stated!r}; it must be the hours by which local time is ahead of UTC, such as 1."
+            )
+        # Bounds already say which period is meant.
+        if not (stated or learnt) or self.parsed.bounds(self.name) is not None:
+            return
+        for hours in filter(None, (learnt, stated)):
+            seconds = round(hours * 3600)
+            # Summer time moves midnight by an hour.
+            past_midnight = (self.utc_clock + seconds + 3600) % DAY - 3600
+            midnights = np.isin(past_midnight, (-3600, 0, 3600)).all()
+            if midnights or hours == stated:
+                self.utc_offset = float(hours)
+                return self._move(seconds - past_midnight * midnights)
 
     def _attr(self, key: str, allowed: tuple[str, ...]) -> str | None:
         value = self.variable.attrs.get(key)
@@ -103,6 +139,8 @@ class Stamps:
         if "time: point" in self._methods and not self.averaged:
             return None
         edges = edges.reshape(-1, 2)
+        if precision := self.variable.attrs.get(tables.PRECISION_ATTR):
+            edges = calendars.shift(edges, -rounding_errors(calendars.encode(edges), precision))
         seconds = calendars.elapsed(calendars.encode(edges), calendars.calendar_of(edges))
         widths = seconds[:, 1] - seconds[:, 0]
         span = float(np.median(np.abs(widths)))
@@ -112,6 +150,11 @@ class Stamps:
             return None
         # CESM opens a daily file with a record of no width, which closes the day before.
         return calendars.shift(edges[:, 0], np.where(widths == 0, -span, widths) / 2), span
+
+    @property
+    def bounded(self) -> bool:
+        """Whether the stamps have bounds that fit them."""
+        return self._intervals is not None
 
     @cached_property
     def span(self) -> float:
