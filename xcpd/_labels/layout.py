@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import math
 from collections.abc import Sequence
@@ -14,8 +15,8 @@ import xarray as xr
 
 from xcpd._labels.cases.cases import TIME, Cases, read_prediction, read_truth, refuse_duplicates
 from xcpd._labels.cases.pairing import Pairs, pair_cases
-from xcpd._labels.cases.rules import CaseRules, Names, learn_rules
-from xcpd._labels.fields import indexing
+from xcpd._labels.cases.rules import CaseRules, Names, as_names, learn_rules
+from xcpd._labels.fields import forecast_parts, indexing
 from xcpd._labels.fields.flatten import Reading, flatten, unflatten
 from xcpd._labels.fields.matching import learn_targets, learn_weights, member_coords
 from xcpd._labels.fields.parsed_input import UNNAMED, Labelled, ParsedInput, bare
@@ -42,6 +43,10 @@ class Layout:
     bounds: dict[str, tuple[str, xr.Variable]] = dataclasses.field(default_factory=dict)
     #: The truth's global ``Conventions``, or else the prediction's.
     conventions: str | None = None
+    #: The prediction's dimension of ensemble members, if it has one.
+    member_dim: str | None = None
+    #: The prediction's variables that only help to predict, and their units.
+    predictors: dict[str, str | None] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def learn(
@@ -53,10 +58,24 @@ class Layout:
         by: Names = None,
         weights: Any = "area",
         regrid: Any = None,
+        ensemble: bool = False,
+        predictors: Names = None,
     ) -> Layout:
-        """Relate a prediction to its truth, reading their labels but not their fields."""
+        """Relate a prediction to its truth, reading their labels but not their fields.
+
+        With `ensemble`, a dimension of members that the truth lacks becomes `member_dim`.
+        """
         predicted, observed = ParsedInput(prediction, "prediction"), ParsedInput(truth, "truth")
+        named = as_names(dim, "dim") + as_names(by, "by")
+        members = forecast_parts.find_members(predicted, observed, named) if ensemble else None
+        if members:
+            forecast_parts.gather_members(predicted, members)
+        wanted = dict.fromkeys(as_names(predictors, "predictors"))
+        helpers = forecast_parts.take_predictors(predicted, wanted)
+        units = {name: variable.attrs.get("units") for name, variable in helpers.items()}
         rules, notes = learn_rules(predicted, observed, dim, by)
+        if members:
+            notes.append(f"an ensemble of {predicted.sizes[SAMPLE]} members along {members!r}")
         mine, theirs = read_prediction(predicted, rules), read_truth(observed, rules)
         if rules.time is None and rules.others and rules.others[0] not in theirs.ids:
             raise ValueError(
@@ -70,7 +89,8 @@ class Layout:
         edges = {name: observed.cell_bounds(name) for name in coords if name in observed.coords}
         bounds = {name: found for name, found in edges.items() if found}
         conventions = {**predicted.attrs, **observed.attrs}.get("Conventions")
-        return cls(rules, tuple(targets), tuple(cell_weights), coords, unique, bounds, conventions)
+        fields = tuple(targets), tuple(cell_weights)
+        return cls(rules, *fields, coords, unique, bounds, conventions, members, units)
 
     @cached_property
     def blocks(self) -> tuple[Block, ...]:
@@ -108,31 +128,67 @@ class Layout:
         where = target.grid.locate(int(cell) - self.blocks[index].start)
         return f"{target.name} at {where}" if where else target.name
 
+    def _names(self, parsed: ParsedInput, dims: Sequence[str], *, is_truth: bool) -> list[str]:
+        """An input's name for each target."""
+        names = [(target.name, target.prediction_name) for target in self.targets]
+        names = names if is_truth else [(own, name) for name, own in names]
+        fields = fields_of(parsed, dims, keep=[name for pair in names for name in pair])
+        return find_variables(fields, names, parsed.side)
+
     def _readings(
         self, parsed: ParsedInput, dims: Sequence[str], cases: Cases | None, *, is_truth: bool
     ) -> list[Reading]:
         check_level(parsed, self.coords)
-        names = [(target.name, target.prediction_name) for target in self.targets]
-        names = names if is_truth else [(own, name) for name, own in names]
-        fields = fields_of(parsed, dims, keep=[name for pair in names for name in pair])
-        found = find_variables(fields, names, parsed.side)
+        found = self._names(parsed, dims, is_truth=is_truth)
         return [
             target.reading(parsed, name, dims, cases, is_truth=is_truth)
             for target, name in zip(self.targets, found, strict=True)
         ]
 
-    def prediction(self, obj: Labelled, *, lazy: bool = False) -> tuple[Any, Cases]:
-        """A new prediction as (*cases.shape, P), treated as the first was, and its cases."""
+    def _parse_prediction(self, obj: Labelled) -> tuple[ParsedInput, dict[str, xr.Variable], Cases]:
+        """A prediction without its predictors, those, and its cases."""
         parsed = ParsedInput(obj, "prediction")
-        cases = read_prediction(parsed, self.rules)
+        if self.member_dim:
+            forecast_parts.gather_members(parsed, self.member_dim)
+        predictors = forecast_parts.take_predictors(parsed, self.predictors)
+        return parsed, predictors, read_prediction(parsed, self.rules)
+
+    def _predictor_readings(
+        self, parsed: ParsedInput, cases: Cases, name: str, predictor: xr.Variable
+    ) -> list[Reading]:
+        """A predictor, read in the place of each predicted field but left in its own units."""
+        readings = []
+        fields = self._names(parsed, cases.dims, is_truth=False)
+        for target, field in zip(self.targets, fields, strict=True):
+            alone = copy.copy(parsed)
+            alone.data = {name: forecast_parts.spread_like(name, predictor, parsed.data[field])}
+            plain = dataclasses.replace(target, units=None, prediction_units=None)
+            readings.append(plain.reading(alone, name, cases.dims, cases, is_truth=False))
+        return readings
+
+    def prediction(self, obj: Labelled, *, lazy: bool = False) -> tuple[Any, Cases]:
+        """A new prediction as (*cases.shape, [members,] P), treated as the first, and its cases."""
+        values, _, cases = self.forecast(obj, lazy=lazy)
+        return values, cases
+
+    def forecast(self, obj: Labelled, *, lazy: bool = False) -> tuple[Any, dict[str, Any], Cases]:
+        """As `prediction`, with each predictor as (*cases.shape, P) in between."""
+        parsed, predictors, cases = self._parse_prediction(obj)
         refuse_duplicates(cases)
         if cases.init is None and TIME in cases.axes and cases.sizes[cases.axes[TIME]] > 1:
             raise ValueError(
                 f"The prediction's {cases.axes[TIME]!r} has no dates, though the calibration's "
                 "had. Give it a time coordinate."
             )
-        readings = self._readings(parsed, cases.dims, cases, is_truth=False)
-        return flatten(readings, cases.sizes, lazy=lazy), cases
+        sizes = _with_samples(cases, parsed) if self.member_dim else cases.sizes
+        values = flatten(
+            self._readings(parsed, list(sizes), cases, is_truth=False), sizes, lazy=lazy
+        )
+        helpers = {
+            name: flatten(self._predictor_readings(parsed, cases, name, v), cases.sizes, lazy=lazy)
+            for name, v in predictors.items()
+        }
+        return values, helpers, cases
 
     def field(self, obj: Labelled) -> Any:
         """Truth-like fields along ``sample``, as (K, P)."""
@@ -146,25 +202,9 @@ class Layout:
         return flatten(readings, {SAMPLE: parsed.sizes[SAMPLE]})
 
     def _rows(self, parsed: ParsedInput, cases: Cases, rows: np.ndarray, *, is_truth: bool) -> Any:
-        """The flat fields of some cases, reading as few others as possible."""
-        sizes = dict(cases.sizes)
-        sizes.update({SAMPLE: parsed.sizes[SAMPLE]} if SAMPLE in parsed.dims else {})
+        sizes = _with_samples(cases, parsed)
         readings = self._readings(parsed, list(sizes), cases, is_truth=is_truth)
-        indexers, shape, index = {}, [], np.zeros_like(rows)
-        for dim, positions in zip(
-            cases.dims, np.unravel_index(rows, cases.shape or (1,)), strict=False
-        ):
-            used, first, inverse = np.unique(positions, return_index=True, return_inverse=True)
-            # Keep labels in the order of their first use, so that most reads need no shuffle.
-            order = np.argsort(first) if len(cases.dims) == 1 else np.arange(used.size)
-            if not np.array_equal(used[order], np.arange(sizes[dim])):
-                indexers[dim] = used[order]
-            shape.append(used.size)
-            index = index * used.size + np.argsort(order)[inverse]
-        flat = flatten(readings, sizes, indexers)
-        flat = flat.reshape((math.prod(shape), *flat.shape[len(shape) :]))
-        repeated = rows.size > len(flat) and rows.size * flat[0].nbytes > 8 * indexing.BLOCK_BYTES
-        return indexing.take_rows(_in_dask(flat) if repeated else flat, index)
+        return _flat_rows(readings, sizes, cases, rows)
 
     def pair(
         self, prediction: Labelled, truth: Labelled, *, distinct_truths: bool = False
@@ -174,8 +214,9 @@ class Layout:
         With `distinct_truths`, a truth that several cases share is held once, and neither side
         is rechunked to match the other.
         """
-        predicted, observed = ParsedInput(prediction, "prediction"), ParsedInput(truth, "truth")
-        mine, theirs = read_prediction(predicted, self.rules), read_truth(observed, self.rules)
+        predicted, predictors, mine = self._parse_prediction(prediction)
+        observed = ParsedInput(truth, "truth")
+        theirs = read_truth(observed, self.rules)
         indexers, partner, summary = pair_cases(mine, theirs, same_lead=SAMPLE in observed.dims)
         cases, kept = mine.select(indexers)
         rows = np.flatnonzero(partner[kept] >= 0)
@@ -185,15 +226,19 @@ class Layout:
             self._rows(predicted, mine, kept[rows], is_truth=False),
             self._rows(observed, theirs, truths, is_truth=True),
         ]
+        for name, predictor in predictors.items():
+            readings = self._predictor_readings(predicted, mine, name, predictor)
+            sides.append(_flat_rows(readings, mine.sizes, mine, kept[rows]))
         if not distinct_truths and any(map(indexing.is_lazy, sides)):
             sides = _chunk_alike(sides)
         samples = None
-        for parsed in (observed, predicted):
+        for parsed in (observed,) if self.member_dim else (observed, predicted):
             if SAMPLE in parsed.dims:
                 count = np.arange(parsed.sizes[SAMPLE])
                 labels = bare(parsed.coords.get(SAMPLE, xr.Variable(SAMPLE, count)))
                 samples = xr.DataArray(labels, coords={SAMPLE: labels}, name=SAMPLE)
-        return Pairs(cases, rows, sides[0], sides[1], samples, summary, index)
+        helpers = dict(zip(predictors, sides[2:], strict=True))
+        return Pairs(cases, rows, sides[0], sides[1], samples, summary, index, helpers)
 
     def restore(
         self, array: Any, cases: Cases, *, extra_dims: Sequence[str] = (), like: Labelled
@@ -229,10 +274,29 @@ class Layout:
         return result
 
 
-def pair_inputs(prediction: Labelled, truth: Labelled, **options: Any) -> tuple[Layout, Pairs]:
-    """How every verb pairs a prediction or an ensemble with a truth. Options: `Layout.learn`."""
-    layout = Layout.learn(prediction, truth, **options)
-    return layout, layout.pair(prediction, truth)
+def _with_samples(cases: Cases, parsed: ParsedInput) -> dict[str, int]:
+    return cases.sizes | ({SAMPLE: parsed.sizes[SAMPLE]} if SAMPLE in parsed.dims else {})
+
+
+def _flat_rows(
+    readings: list[Reading], sizes: dict[str, int], cases: Cases, rows: np.ndarray
+) -> Any:
+    """The flat fields of some cases, reading as few others as possible."""
+    indexers, shape, index = {}, [], np.zeros_like(rows)
+    for dim, positions in zip(
+        cases.dims, np.unravel_index(rows, cases.shape or (1,)), strict=False
+    ):
+        used, first, inverse = np.unique(positions, return_index=True, return_inverse=True)
+        # Keep labels in the order of their first use, so that most reads need no shuffle.
+        order = np.argsort(first) if len(cases.dims) == 1 else np.arange(used.size)
+        if not np.array_equal(used[order], np.arange(sizes[dim])):
+            indexers[dim] = used[order]
+        shape.append(used.size)
+        index = index * used.size + np.argsort(order)[inverse]
+    flat = flatten(readings, sizes, indexers)
+    flat = flat.reshape((math.prod(shape), *flat.shape[len(shape) :]))
+    repeated = rows.size > len(flat) and rows.size * flat[0].nbytes > 8 * indexing.BLOCK_BYTES
+    return indexing.take_rows(_in_dask(flat) if repeated else flat, index)
 
 
 def _with_bounds(dataset: xr.Dataset, bounds: dict[str, tuple[str, xr.Variable]]) -> xr.Dataset:

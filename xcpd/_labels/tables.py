@@ -44,7 +44,8 @@ ROLE_BY_NAME = _inverted(
         "level": "level levels lev ilev plev pressure pressure_level isobaricinhpa height depth "
         "altitude z z_t olevel deptht model_level bottom_top",
         "member": "number member members member_id realization realisation ens ensemble "
-        "ensemble_member",
+        "ensemble_member ensemble_members ens_member ensmem mem realizations realisations "
+        "perturbation perturbationnumber",
     }
 )
 

@@ -145,6 +145,8 @@ def dump_layout(layout: Layout) -> dict[str, xr.Dataset]:
         "notes": layout.notes,
         "bounds": {name: writer.coords(dict([edges])) for name, edges in layout.bounds.items()},
         "conventions": layout.conventions,
+        "member_dim": layout.member_dim,
+        "predictors": list(layout.predictors.items()),
     }
     text = json.dumps(description, default=_plain)
     return {_GROUP: xr.Dataset(writer.arrays, attrs={_GROUP: text}), **groups}
@@ -242,5 +244,14 @@ def load_layout(groups: dict[str, xr.Dataset]) -> Layout:
         weights.append(arrays[entry["weights"]].values)
     rules = _rules(description["scheme"])
     bounds = {k: _coords(v, arrays).popitem() for k, v in description.get("bounds", {}).items()}
-    notes, conventions = tuple(description["notes"]), description.get("conventions")
-    return Layout(rules, tuple(targets), tuple(weights), coords, notes, bounds, conventions)
+    return Layout(
+        rules,
+        tuple(targets),
+        tuple(weights),
+        coords,
+        tuple(description["notes"]),
+        bounds,
+        description.get("conventions"),
+        description.get("member_dim"),
+        dict(description.get("predictors", ())),
+    )

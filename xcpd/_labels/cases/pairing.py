@@ -30,6 +30,8 @@ class Pairs:
     summary: tuple[str, ...]
     #: Each case's row in `truth`, which has fewer than n if shared truths are held once.
     truth_index: np.ndarray
+    #: Each further predictor on the flat field, (n, P).
+    predictors: dict[str, Any]
 
 
 def _along(mine: Cases, theirs: Cases, axis: str) -> tuple[np.ndarray, np.ndarray]:
@@ -150,10 +152,11 @@ def _warn_if_most_are_lost(
         for codes, alone, paired in ((own, ~found, found), (other, unused, ~unused))
     ]
     if all(lost):
+        extent = calendars.extent(np.array([first, last]), mine.rules.period)
         warn(
             f"Only {found.sum()} of the prediction's {mine.size} cases have a {theirs.side} at the "
-            f"same time, though both cover {calendars.extent(np.array([first, last]), mine.rules.period)}. "
-            "If their stamps are meant to agree, round both, as with .dt.round('h')."
+            f"same time, though both cover {extent}. If their stamps are meant to agree, round "
+            "both, as with .dt.round('h')."
         )
 
 

@@ -162,8 +162,8 @@ def _case_axes(prediction: ParsedInput, truth: ParsedInput, dim: Names) -> tuple
             f"dim={tables.SAMPLE!r} is the name that xcpd gives to an ensemble's members. Rename "
             f"the cases first: .rename({tables.SAMPLE}='case'), with dim='case'."
         )
-    if dim is None and prediction.member_dims is not None:
-        names = tuple(d for d in prediction.dims if d in prediction.member_dims)
+    if dim is None and prediction.sampled_dims is not None:
+        names = tuple(d for d in prediction.dims if d in prediction.sampled_dims)
     elif dim is None and {tables.SAMPLE, "case"} <= set(prediction.dims):
         names = ("case",)
     elif dim is None:
@@ -197,7 +197,7 @@ def _case_axes(prediction: ParsedInput, truth: ParsedInput, dim: Names) -> tuple
         observed = Timing.find(truth)
         if set(observed.dims_of(observed.time)) <= set(others):
             timing = Timing(prediction, None, timing.lead)
-    if prediction.member_dims is not None and dim is None:
+    if prediction.sampled_dims is not None and dim is None:
         others += _picked_cases(timing, truth)
     return timing, others
 
@@ -212,7 +212,7 @@ def _by_dates(
         observed = Timing.find(truth, (twin,) if twin in truth.dims else None, dated=True)
         if observed.time is None:
             return None
-        members = prediction.member_dims is not None
+        members = prediction.sampled_dims is not None
         timed = members and any(tables.PERIOD_ATTR in v.attrs for v in prediction.data.values())
         if timed or twin is None or twin not in truth.dims or observed.time == twin:
             return timing

@@ -163,7 +163,7 @@ class ParsedInput:
         self.sizes = {str(dim): size for dim, size in obj.sizes.items()}
         status = self.coords.get("cpd_status")
         #: The case dimensions, if this is an xcpd ensemble.
-        self.member_dims = None if status is None else set(status.dims) - {tables.SAMPLE}
+        self.sampled_dims = None if status is None else set(status.dims) - {tables.SAMPLE}
         for name in (*tables.MEMBER_COORDS, "expver"):
             self.coords.pop(name, None)
         for dim, size in self.sizes.items():
@@ -316,6 +316,22 @@ class ParsedInput:
     def dims(self) -> tuple[str, ...]:
         """The dimensions that some data variable has."""
         return tuple(dict.fromkeys(str(d) for v in self.data.values() for d in v.dims))
+
+    def role_named(self, name: str) -> str:
+        """The role of a coordinate, or else the one that its name usually has."""
+        return self.roles.get(name) or tables.ROLE_BY_NAME.get(name.lower(), "")
+
+    def rename_dim(self, old: str, new: str) -> None:
+        """Call a dimension of the fields by another name, and forget its labels."""
+        for group in (self.data, self.variables):
+            for name, variable in group.items():
+                if old in variable.dims:
+                    group[name] = variable.to_base_variable().copy(deep=False)
+                    group[name].dims = tuple(new if dim == old else dim for dim in variable.dims)
+        self.coords = {k: v for k, v in self.coords.items() if old not in v.dims and k != new}
+        self.sizes[new] = self.sizes.pop(old)
+        for cached in ("roles", "dims"):
+            vars(self).pop(cached, None)
 
     def cell_bounds(self, name: str) -> tuple[str, xr.Variable] | None:
         """The name and the (..., corners) variable of a coordinate's bounds, if it has them."""

@@ -46,7 +46,7 @@ class Cadence:
         period = "year" if stamps.numbered else apparent_period(valid)
         if timing.leads[0] == "hours":
             instants = not (stamps.averaged and period == "day")
-            stated = stamps.declared if timing.parsed.member_dims is not None else None
+            stated = stamps.declared if timing.parsed.sampled_dims is not None else None
             return cls(side, name, stated or period, valid, False, instants)
         yearly = str(timing.lead_variable.attrs.get("units")).startswith("y") or stamps.numbered
         return cls(side, name, "year" if yearly else "month", valid, True)
@@ -61,7 +61,7 @@ class Cadence:
         return typical_gap(self.codes // PERIODS[self.period or "instant"])
 
     def drifts_through(self, period: str | None) -> bool:
-        """Whether stamps a fixed number of days apart stand for the years or months they fall in."""
+        """Whether stamps a fixed number of days apart stand for whole years or months."""
         if self.declared or self.instants or self.period != "day" or self.count < 2:
             return False
         gaps = np.diff(calendars.elapsed(np.unique(self.codes), "standard")) / DAY

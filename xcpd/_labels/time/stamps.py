@@ -104,7 +104,7 @@ class Stamps:
         if not (stated or learnt) or self.parsed.bounds(self.name) is not None:
             return
         for hours in filter(None, (learnt, stated)):
-            seconds = round(hours * 3600)
+            seconds = round(float(hours) * 3600)
             # Summer time moves midnight by an hour.
             past_midnight = (self.utc_clock + seconds + 3600) % DAY - 3600
             midnights = np.isin(past_midnight, (-3600, 0, 3600)).all()
@@ -169,7 +169,7 @@ class Stamps:
             return "year"
         stated = self._attr(tables.PERIOD_ATTR, tuple(PERIODS))
         # Averaging an ensemble over time keeps its attributes, but drops its cpd_* coordinates.
-        if stated is None and self.parsed.member_dims is not None:
+        if stated is None and self.parsed.sampled_dims is not None:
             stated = next(iter(self.parsed.data.values())).attrs.get(tables.PERIOD_ATTR)
         return stated or (_period_of_span(self.span) if self.span else None)
 
