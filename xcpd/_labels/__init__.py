@@ -2,6 +2,6 @@
 
 from xcpd._labels.cases.cases import LEAD, TIME, Cases
 from xcpd._labels.cases.pairing import Pairs
-from xcpd._labels.layout import Layout, pair_inputs
+from xcpd._labels.layout import Layout
 
-__all__ = ["LEAD", "TIME", "Cases", "Layout", "Pairs", "pair_inputs"]
+__all__ = ["LEAD", "TIME", "Cases", "Layout", "Pairs"]
