@@ -3,10 +3,19 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sized
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+#: Seconds of work before a bar appears that nobody asked for.
+DELAY = 2.0
+_FORMAT = "{l_bar}{bar}| {elapsed} taken, {remaining} left"
+#: Inside a bar, what its caller asked for, and whether it is a loop's.
+_outer: ContextVar[tuple[bool | None, bool]] = ContextVar("outer", default=(None, False))
 
 
 def active_client() -> Any:
@@ -59,6 +68,59 @@ def _watch(started: Callable[[int], object], finished: Callable[[Any], object]) 
     )
 
 
+def _is_watched() -> bool:
+    """Whether standard error is a terminal or a notebook, as opposed to a log."""
+    if type(sys.stderr).__module__.startswith(("ipykernel", "google.colab")):
+        return True
+    return sys.stderr is not None and sys.stderr.isatty()
+
+
+@contextmanager
+def _bar(label: str, enabled: bool | None, *, loop: bool, **options: Any) -> Iterator[Any]:
+    """A tqdm bar, or None if there is to be none. Inside a loop that has one, there is none."""
+    asked, in_loop = outer = _outer.get()
+    enabled = asked if enabled is None else enabled
+    shown = not in_loop and (_is_watched() if enabled is None else enabled)
+    _outer.set((enabled, in_loop or loop))
+    try:
+        if not shown:
+            yield None
+            return
+        from tqdm import tqdm
+
+        # tqdm draws at once if it has no delay, and so even for work that turns out to be none.
+        delay = max(DELAY if enabled is None else 0, 1e-9)
+        options = {
+            "bar_format": _FORMAT,
+            "dynamic_ncols": True,
+            "miniters": 1,
+            "position": 0,
+            **options,
+        }
+        with tqdm(desc=label, file=sys.stderr, delay=delay, **options) as bar:
+            yield bar
+            if bar.n and bar.format_dict["elapsed"] >= delay:
+                bar.mininterval = bar.miniters = 0
+                bar.update(0)
+    finally:
+        _outer.set(outer)
+
+
+def steps(
+    items: Iterable[T], label: str, enabled: bool | None = None, *, total: int | None = None
+) -> Iterator[T]:
+    """The items of a loop, with a bar.
+
+    If `enabled` is None, it appears on a terminal or in a notebook after a couple of seconds.
+    """
+    total = len(items) if isinstance(items, Sized) else total
+    with _bar(label, enabled, loop=True, total=total) as bar:
+        for item in items:
+            yield item
+            if bar is not None:
+                bar.update()
+
+
 @contextmanager
 def progress_bar(
     label: str,
@@ -67,25 +129,22 @@ def progress_bar(
     weigh: Callable[[Any], int] | None = None,
     **options: Any,
 ) -> Iterator[None]:
-    """One bar for the dask computations inside this context; by default only on a terminal.
+    """One bar, shown as by `steps`, for the dask computations inside this context.
 
+    It stands still during a loop with `steps`, which knows its own length.
     It counts tasks, unless `weigh` gives each key's share of a `total` among tqdm's `options`.
     """
-    from tqdm import tqdm
-
-    if not (sys.stderr is not None and sys.stderr.isatty() if enabled is None else enabled):
-        yield
-        return
 
     def started(tasks: int) -> None:
-        bar.total += 0 if weigh else tasks
+        bar.total += 0 if weigh or _outer.get()[1] else tasks
 
-    options = {
-        "total": 0,
-        "bar_format": "{l_bar}{bar}| {elapsed} taken, {remaining} left",
-    } | options
-    with (
-        tqdm(desc=label, file=sys.stderr, dynamic_ncols=True, **options) as bar,
-        _watch(started, lambda key: bar.update(weigh(key) if weigh else 1)),
-    ):
-        yield
+    def finished(key: Any) -> None:
+        if not _outer.get()[1]:
+            bar.update(weigh(key) if weigh else 1)
+
+    with _bar(label, enabled, loop=False, **{"total": 0, **options}) as bar:
+        if bar is None:
+            yield
+            return
+        with _watch(started, finished):
+            yield

@@ -193,6 +193,7 @@ def test_a_time_range_on_hours_and_on_years():
 
 def test_progress_is_shown_on_a_terminal(run, pair, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setattr("xcpd._progress.DELAY", 0)
     assert "100%" in run("calibrate model.nc obs.nc -o cal").err
     assert "100%" in run("sample cal model.nc -n 2 -o ens").err
     assert run("sample cal model.nc -n 2 -o quiet --no-progress").err == ""

@@ -1,13 +1,16 @@
 """A stand-in ensemble whose every block is known and counted, and checks on stores."""
 
 import os
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import dask.array as da
 import numpy as np
+import pytest
 import xarray as xr
 
 from xcpd._stores.location import Location
+from xcpd._stores.object_stores import ObjectStore, Remote
 
 #: The blocks made in this process.
 MADE = []
@@ -88,3 +91,47 @@ def failing(monkeypatch, method, after, error, owner=Location):
         return original(*args, **kwargs)
 
     monkeypatch.setattr(owner, method, replacement)
+
+
+class Killed(BaseException):
+    """Stands for the death of the process."""
+
+
+@contextmanager
+def killed_at(moment):
+    """Let this many files be changed, in any kind of place, and then none: not even to tidy up."""
+    done = []
+
+    def deadly(operation, whole):
+        def run(self, items, *rest):
+            for key in list(items):
+                if len(done) >= moment:
+                    raise Killed
+                done.append(key)
+                operation(self, {key: items[key]} if whole else [key], *rest)
+
+        return run
+
+    with pytest.MonkeyPatch.context() as patch, suppress(Killed):
+        for owner in (Location, Remote):
+            patch.setattr(owner, "put", deadly(owner.put, True))
+            patch.setattr(owner, "delete", deadly(owner.delete, False))
+        for owner in (Location, ObjectStore):
+            patch.setattr(owner, "copy", deadly(owner.copy, False))
+        remove = Location.remove
+        patch.setattr(Location, "remove", lambda self: (self.delete(self.sizes()), remove(self)))
+        yield done
+
+
+def flip(path):
+    """Change one bit in the middle of a file."""
+    data = bytearray(path.read_bytes())
+    data[len(data) // 2] ^= 1
+    path.write_bytes(data)
+
+
+HARMS = {
+    "lost": Path.unlink,
+    "cut": lambda path: path.write_bytes(path.read_bytes()[:-3]),
+    "flipped": flip,
+}

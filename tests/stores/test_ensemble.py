@@ -7,7 +7,6 @@ import zarr
 
 from tests.helpers import no_compute
 from tests.stores.jobs import MADE, contents, make_ensemble
-from xcpd._progress import progress_bar
 from xcpd._stores import blocks, open_ensemble, to_zarr
 from xcpd._stores.location import Location
 from xcpd._stores.sink import round_bits
@@ -177,15 +176,3 @@ def test_an_empty_folder_or_a_link_will_do(store):
     to_zarr(make_ensemble(seed=1), link, overwrite=True)
     assert link.is_symlink()
     xr.testing.assert_identical(open_ensemble(store), make_ensemble(seed=1))
-
-
-def test_progress_is_shown_when_asked(store, capsys):
-    to_zarr(make_ensemble(), store)
-    with progress_bar("Summing"):
-        da.ones(4, chunks=2).sum().compute()
-    assert capsys.readouterr().err == ""
-    to_zarr(make_ensemble(), store, overwrite=True, progress=True)
-    with progress_bar("Summing", True):
-        da.ones(4, chunks=2).sum().compute()
-    shown = capsys.readouterr().err
-    assert all(text in shown for text in ("ensemble: 100%", "Summing: 100%", "00:00 left"))

@@ -9,8 +9,8 @@ import pytest
 import xarray as xr
 
 from tests.stores.jobs import MADE, contents, failing, make_ensemble
-from xcpd._stores import RowReader, open_ensemble, read_tree, to_zarr, write_tree
-from xcpd._stores.location import Remote
+from xcpd._stores import open_ensemble, read_tree, to_zarr, write_tree
+from xcpd._stores.object_stores import Remote
 
 
 @pytest.fixture(scope="module")
@@ -97,13 +97,14 @@ def test_a_failed_overwrite_leaves_the_old_store_whole(remote, store, monkeypatc
 def test_a_calibration_is_read_by_rows(remote):
     url, options, _ = remote
     values = np.random.default_rng(0).normal(size=(3, 140_000))
-    root = xr.Dataset({"residual": (("case", "cell"), values)})
-    write_tree(url, {"": root, "layout": xr.Dataset({"a": 1})}, **options)
-    reader = RowReader(url, "residual", **options)
-    np.testing.assert_array_equal(reader.read([2, 0, 2]), values[[2, 0, 2]])
+    groups = {"layout": xr.Dataset({"a": 1})}
+    write_tree(url, groups, banks={"residual": [values[:2]]}, **options)
+    reader = read_tree(url, **options).banks["residual"]
     assert "made-up" not in repr(reader)
-    write_tree(url, read_tree(url, **options), overwrite=True, **options)
-    xr.testing.assert_identical(read_tree(url, **options)[""], root)
+    pieces = [reader.select([1]), values[2:]]
+    write_tree(url, groups, banks={"residual": pieces}, overwrite=True, **options)
+    updated = read_tree(url, **options).banks["residual"]
+    np.testing.assert_array_equal(updated.read([1, 0, 1]), values[[2, 1, 2]])
     with pytest.raises(OSError, match="replaced"):
         reader.read([0])
 

@@ -2,6 +2,7 @@
 
 from xcpd._stores.ensemble_store import open_ensemble, to_zarr
 from xcpd._stores.row_reader import RowReader
-from xcpd._stores.tree import read_tree, write_tree
+from xcpd._stores.tree import write_tree
+from xcpd._stores.tree_reader import Tree, read_tree
 
-__all__ = ["RowReader", "open_ensemble", "read_tree", "to_zarr", "write_tree"]
+__all__ = ["RowReader", "Tree", "open_ensemble", "read_tree", "to_zarr", "write_tree"]

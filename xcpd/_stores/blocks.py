@@ -206,16 +206,22 @@ class Blocks:
         graph = HighLevelGraph(
             {**needed.layers, name: tasks}, {**needed.dependencies, name: set(needed.layers)}
         )
-        for number, values in zip(numbers, compute(graph, list(tasks)), strict=True):
+        results = compute(graph, list(tasks), here=not self.sink.place.is_shared)
+        for number, values in zip(numbers, results, strict=True):
             self._keep(number, values)
 
 
-def compute(graph: Any, keys: list[Any]) -> Any:
-    """Run tasks that write. If one fails, wait for this process's others, as dask would not."""
+def compute(graph: Any, keys: list[Any], *, here: bool = False) -> Any:
+    """Run tasks that write. If one fails, wait for this process's others, as dask would not.
+
+    `here` keeps them in this process, even if there is a cluster.
+    """
     import dask
     import dask.threaded
 
     scheduler = dask.base.get_scheduler() or dask.threaded.get
+    if here and scheduler is not dask.get:
+        scheduler = dask.threaded.get
     if scheduler is not dask.threaded.get:
         return scheduler(graph, keys)
     with ThreadPoolExecutor(dask.config.get("num_workers", dask.system.CPU_COUNT)) as pool:

@@ -46,18 +46,21 @@ def aligned(array: Any, unit: Sequence[int]) -> Any:
 
 def as_dask(variable: xr.Variable, block: Sequence[int]) -> Any:
     """The variable as a dask array with a repeatable name, neither loaded nor copied."""
-    import dask.array as da
-    from dask.base import tokenize
-
     if variable.chunks is not None:
         return variable.data
     if on_disk(variable):
         return chunked(variable, "", dict(zip(map(str, variable.dims), block, strict=True))).data
-    # dask.array.from_array would copy the whole array first.
-    values = variable.data
+    return in_blocks(variable.data, block)
+
+
+def in_blocks(values: Any, block: Sequence[int], name: str | None = None) -> Any:
+    """An array in memory as a dask array of views, where `from_array` would copy it first."""
+    import dask.array as da
+    from dask.base import tokenize
+
     chunks = da.core.normalize_chunks(tuple(block), values.shape)
     indices = itertools.product(*(range(len(sizes)) for sizes in chunks))
     views = [values[(*region, ...)] for region in da.core.slices_from_chunks(chunks)]
-    name = "in-memory-" + tokenize(chunks, [tokenize(to_host(view).copy()) for view in views])
+    name = name or "in-memory-" + tokenize(chunks, [tokenize(to_host(v).copy()) for v in views])
     graph: Any = {(name, *index): view for index, view in zip(indices, views, strict=True)}
     return da.Array(graph, name, chunks, meta=np.empty((0,) * values.ndim, values.dtype))

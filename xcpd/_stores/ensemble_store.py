@@ -15,7 +15,8 @@ from xcpd._stores.blocks import Blocks, Source, explained, require_space
 from xcpd._stores.chunking import aligned, as_dask, shrink
 from xcpd._stores.header import (
     COMPLETE,
-    FORMAT_VERSION,
+    ENSEMBLE,
+    FORMAT_VERSIONS,
     JOB,
     STATUS,
     VERSION,
@@ -24,7 +25,8 @@ from xcpd._stores.header import (
     root_attrs,
     without_header,
 )
-from xcpd._stores.location import SCRATCH, Location, StoreLike, locate
+from xcpd._stores.location import NEW, SCRATCH, Location, StoreLike
+from xcpd._stores.object_stores import locate
 from xcpd._stores.options import Options, split_order
 
 _KIND = "ensemble"
@@ -101,7 +103,7 @@ def to_zarr(
 
     def render(job: str, carried: Mapping[str, np.ndarray], finished: bool) -> dict[str, bytes]:
         root = dataset.copy()
-        root.attrs = {**header(_KIND, job, finished=finished), **dataset.attrs}
+        root.attrs = {**header(_KIND, job, root.variables, finished=finished), **dataset.attrs}
         for name, values in carried.items():
             root.variables[name].data = values
         return skeleton.render({"": root}, {"": encodings}, zarr_format, consolidated=finished)
@@ -245,7 +247,11 @@ def _fingerprint(items: Mapping[str, bytes], sources: Mapping[str, Source]) -> s
 
 def _is_job(place: Location, job: str) -> bool:
     attrs = root_attrs(place)
-    return attrs.get(JOB) == job and attrs.get(VERSION) == FORMAT_VERSION and place.is_store()
+    return (
+        attrs.get(JOB) == job
+        and attrs.get(VERSION) == FORMAT_VERSIONS[ENSEMBLE]
+        and place.is_store()
+    )
 
 
 def _is_finished(place: Location, job: str) -> bool:
@@ -256,14 +262,13 @@ def _claim(place: Location, job: str, overwrite: bool) -> Location | None:
     """Where to write the job; None if it is already there."""
     replace.recover(place)
     if not replace.is_occupied(place):
-        if place.names():
-            place.remove()
+        replace.clear(place)
         return place
     if _is_job(place, job) and not _is_finished(place, job):
         return place
     if overwrite:
-        replace.check_replaceable(place)
-        staged = place.sibling(replace.NEW)
+        replace.check_replaceable(place, ENSEMBLE)
+        staged = place.sibling(NEW)
         if not _is_job(staged, job):
             staged.remove()
         return staged

@@ -1,44 +1,30 @@
-"""A folder of keyed bytes, on a local disk or behind an fsspec URL."""
+"""A folder of keyed bytes on a local disk, which is the model for every other place."""
 
 from __future__ import annotations
 
 import os
 import shutil
 import uuid
-from collections.abc import Iterable, Mapping
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
-from xcpd._optional import require
+if TYPE_CHECKING:
+    from zarr.abc.store import Store
+    from zarr.storage import StorePath
 
-StoreLike = str | os.PathLike[str]
+StoreLike: TypeAlias = "str | os.PathLike[str] | Store | StorePath"
 
-#: The folder, inside an unfinished store, of temporary files and records of finished blocks.
+#: The folder, inside a store that is being written, of temporary files and records.
 SCRATCH = ".xcpd-unfinished"
+#: The file of a finished ensemble's checksums.
+CHECKSUMS = ".xcpd-checksums"
+#: The suffixes of a store's replacement while it is built, and of the store while they swap.
+NEW, OLD = ".xcpd-new", ".xcpd-old"
 #: A folder is a zarr store only while it has one of these, so they come last and go first.
 MARKERS = ("zarr.json", ".zgroup", ".zarray")
-
-
-def locate(store: StoreLike, storage_options: Mapping[str, Any] | None = None) -> Location:
-    """Resolve a path or URL, so that it means the same in any process."""
-    if not isinstance(store, str | os.PathLike) or not os.fspath(store):
-        raise TypeError(
-            f"store must be a path or a URL such as 's3://bucket/name.zarr', got {store!r}. "
-            "Credentials and endpoints go in storage_options."
-        )
-    # Path objects of remote file systems give their URL only through str().
-    text = str(store) if "://" in str(store) else os.fspath(store)
-    text = text.removeprefix("file://")
-    if "://" in text:
-        return Remote(text.rstrip("/"), dict(storage_options or {}))
-    if storage_options:
-        raise ValueError(
-            f"storage_options applies only to URLs, but {text!r} is a local path. Leave it out."
-        )
-    return Location(os.path.realpath(os.path.expanduser(text)))
 
 
 @dataclass(frozen=True)
@@ -51,9 +37,20 @@ class Location:
     path: str
     #: Kept out of the repr because it may hold credentials.
     options: dict[str, Any] = field(default_factory=dict, repr=False)
+    read_only: bool = False
 
     def __str__(self) -> str:
         return self.path
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether a cluster's workers can write here."""
+        return True
+
+    @property
+    def only_zarr(self) -> bool:
+        """Whether it holds nothing but zarr nodes, and chunks inside their arrays' shapes."""
+        return False
 
     def sibling(self, suffix: str) -> Location:
         return replace(self, path=self.path + suffix)
@@ -67,48 +64,75 @@ class Location:
     def is_store(self) -> bool:
         return any(self.child(marker).is_file() for marker in MARKERS)
 
+    def is_bucket(self) -> bool:
+        return False
+
     def names(self) -> list[str]:
         """What is directly inside."""
         return os.listdir(self.path) if os.path.isdir(self.path) else []
 
     def sizes(self) -> dict[str, int]:
         """Bytes held under each key, at any depth."""
-        return {
-            Path(folder, name).relative_to(self.path).as_posix(): Path(folder, name).stat().st_size
-            for folder, _, names in os.walk(self.path)
-            for name in names
-        }
+        found = {}
+        for folder, _, names in os.walk(self.path):
+            for path in (os.path.join(folder, name) for name in names):
+                # A running write's temporary files come and go.
+                with suppress(FileNotFoundError):
+                    found[path[len(self.path) + 1 :].replace(os.sep, "/")] = os.stat(path).st_size
+        return found
 
-    def get(self, key: str) -> bytes | None:
+    def get(self, key: str, start: int | None = None, stop: int | None = None) -> bytes | None:
+        """A value or a part of it, where a negative `start` counts from the end."""
         try:
-            with open(f"{self.path}/{key}", "rb", buffering=0) as file:
-                return file.readall()
-        except (FileNotFoundError, NotADirectoryError):
+            with open(f"{self.path}/{key}", "rb") as file:
+                if start:
+                    file.seek(start, os.SEEK_END if start < 0 else os.SEEK_SET)
+                return file.read(-1 if stop is None else stop - (start or 0))
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             return None
 
     def get_many(self, keys: Iterable[str]) -> Iterable[bytes | None]:
         return map(self.get, keys)
 
+    @contextmanager
+    def _draft(self, key: str) -> Iterator[str]:
+        """A temporary path, which becomes `key` if nothing goes wrong."""
+        draft, target = f"{self.path}/{SCRATCH}/{uuid.uuid4().hex}.partial", f"{self.path}/{key}"
+        os.makedirs(os.path.dirname(draft), exist_ok=True)
+        try:
+            yield draft
+            os.makedirs(os.path.dirname(target), exist_ok=True)
+            os.replace(draft, target)
+        except BaseException:
+            with suppress(OSError):
+                os.remove(draft)
+            raise
+
     def put(self, items: Mapping[str, Any]) -> None:
         """Write each value whole or not at all, in no promised order."""
-        os.makedirs(f"{self.path}/{SCRATCH}", exist_ok=True)
         for key, value in items.items():
-            temporary = f"{self.path}/{SCRATCH}/{uuid.uuid4().hex}.partial"
-            target = f"{self.path}/{key}"
-            try:
-                with open(temporary, "wb") as file:
-                    file.write(value)
-                os.makedirs(os.path.dirname(target), exist_ok=True)
-                os.replace(temporary, target)
-            except BaseException:
-                with suppress(OSError):
-                    os.remove(temporary)
-                raise
+            with self._draft(key) as draft, open(draft, "wb") as file:
+                file.write(value)
+
+    def copy(self, keys: Iterable[str], target: Location) -> None:
+        """Put these keys in `target` too. Files are never changed in place, so links will do."""
+        for key in keys:
+            with target._draft(key) as draft:
+                try:
+                    os.link(f"{self.path}/{key}", draft)
+                except OSError:
+                    shutil.copyfile(f"{self.path}/{key}", draft)
+
+    def delete(self, keys: Iterable[str]) -> None:
+        for key in keys:
+            with suppress(FileNotFoundError):
+                os.remove(f"{self.path}/{key}")
+            with suppress(OSError):
+                for folder in Path(key).parents[:-1]:
+                    os.rmdir(self.path / folder)
 
     def remove(self) -> None:
-        for marker in MARKERS:
-            with suppress(FileNotFoundError):
-                os.remove(f"{self.path}/{marker}")
+        self.delete(MARKERS)
         if os.path.isdir(self.path):
             shutil.rmtree(self.path)
 
@@ -120,84 +144,8 @@ class Location:
         folder = Path(self.path)
         return shutil.disk_usage(next(p for p in (folder, *folder.parents) if p.exists())).free
 
-
-class Remote(Location):
-    """A prefix in an object store, or any other fsspec URL."""
-
-    # The keys of one `put` are sent at the same time.
-    SLAB = 64 * 2**20
-
-    def _open(self) -> tuple[Any, str]:
-        from fsspec.core import url_to_fs
-
-        if self.path.startswith(("s3://", "s3a://")):
-            require("s3fs", extra="s3", purpose="A store on S3")
-        system, root = url_to_fs(self.path, **self.options)
-        # Other processes write here too, so a remembered listing cannot be trusted.
-        system.invalidate_cache()
-        return system, root.rstrip("/")
-
-    def is_file(self) -> bool:
-        system, root = self._open()
-        return bool(system.isfile(root))
-
-    def names(self) -> list[str]:
-        system, root = self._open()
-        try:
-            paths = [path.rstrip("/") for path in system.ls(root, detail=False)]
-        except FileNotFoundError:
-            return []
-        return [path.rpartition("/")[2] for path in paths if path != root]
-
-    def sizes(self) -> dict[str, int]:
-        system, root = self._open()
-        return {
-            path[len(root) + 1 :]: info["size"]
-            for path, info in system.find(root, detail=True).items()
-            if path.startswith(root + "/") and info["type"] == "file"
-        }
-
-    def get(self, key: str) -> bytes | None:
-        system, root = self._open()
-        try:
-            return system.cat_file(f"{root}/{key}")
-        except FileNotFoundError:
-            return None
-
-    def get_many(self, keys: Iterable[str]) -> Iterable[bytes | None]:
-        keys = list(keys)
-        with ThreadPoolExecutor(32) as pool:
-            for start in range(0, len(keys), 64):
-                yield from pool.map(self.get, keys[start : start + 64])
-
-    def put(self, items: Mapping[str, Any]) -> None:
-        system, root = self._open()
-        if items:
-            system.pipe({f"{root}/{key}": bytes(value) for key, value in items.items()})
-
-    def remove(self) -> None:
-        system, root = self._open()
-        keys = self.sizes()
-        for marker in keys.keys() & MARKERS:
-            system.rm_file(f"{root}/{marker}")
-        if rest := [f"{root}/{key}" for key in keys if key not in MARKERS]:
-            system.rm(rest)
-
-    def move(self, target: Location) -> None:
-        system, root = self._open()
-        assert isinstance(target, Remote)
-        other = target._open()[1]
-        keys = self.sizes()
-
-        def copy(key: str) -> None:
-            system.cp_file(f"{root}/{key}", f"{other}/{key}")
-
-        # Leaving the pool waits for every copy, so none can land after a roll-back.
-        with ThreadPoolExecutor(16) as pool:
-            list(pool.map(copy, keys.keys() - MARKERS))
-        for marker in keys.keys() & MARKERS:
-            copy(marker)
-        self.remove()
-
-    def free_bytes(self) -> int | None:
-        return None
+    def current(self) -> Location:
+        """The store, or its old self if a process died while swapping the two."""
+        if self.is_store() or self.is_bucket():
+            return self
+        return old if (old := self.sibling(OLD)).is_store() else self

@@ -17,14 +17,13 @@ from xcpd._model.cases import CaseTable
 from xcpd._numerics.geometry import Geometry
 from xcpd._numerics.pooling import Components
 from xcpd._numerics.scores import dump_score, load_score
-from xcpd._stores import RowReader, read_tree, write_tree
+from xcpd._stores import read_tree, write_tree
 from xcpd._stores.layout_format import dump_layout, load_layout
 from xcpd._stores.location import StoreLike
 from xcpd._workflow.fitting.correction import Correction
 from xcpd._workflow.fitting.model import Group, Model, Settings
 from xcpd._workflow.fitting.neighbourhood import Neighbourhood
 from xcpd._workflow.localizer import Localizer
-from xcpd._workflow.rows import as_lazy
 from xcpd._workflow.state import BandRule, State
 
 Arrays = dict[str, np.ndarray]
@@ -63,14 +62,10 @@ def write_state(
         "adapt": state.adapt,
         "bands": state.bands and asdict(state.bands),
     }
-    banks = {"residual": model.residual, "truth": model.truth}
+    banks = {"residual": [model.residual], "truth": [model.truth]}
     tree[""] = xr.Dataset(
         {
             "score": ("case", model.scores),
-            **{
-                n: (("case", "cell"), b if isinstance(b, np.ndarray) else as_lazy(b))
-                for n, b in banks.items()
-            },
             "valid": ("cell", model.geometry.valid),
             "weight": ("cell", model.geometry.weights),
             "erred": ("case", model.erred),
@@ -87,7 +82,14 @@ def write_state(
             "cpd_settings": json.dumps(described),
         },
     )
-    write_tree(store, tree, overwrite=overwrite, storage_options=storage_options, progress=progress)
+    write_tree(
+        store,
+        tree,
+        banks=banks,
+        overwrite=overwrite,
+        storage_options=storage_options,
+        progress=progress,
+    )
 
 
 def _dump_group(group: Group) -> tuple[dict[str, Any], Arrays]:
@@ -126,7 +128,8 @@ def _dump_components(prefix: str, eofs: Components | None) -> Arrays:
 
 
 def read_state(store: StoreLike, storage_options: Mapping[str, Any] | None) -> State:
-    tree = read_tree(store, storage_options=storage_options)
+    stored = read_tree(store, storage_options=storage_options)
+    tree = stored.groups
     root, layout = tree[""], load_layout(tree)
     described, scores = json.loads(root.attrs["cpd_settings"]), root["score"].values
     localizer = None
@@ -156,8 +159,8 @@ def read_state(store: StoreLike, storage_options: Mapping[str, Any] | None) -> S
         ),
         scores,
         root["erred"].values,
-        RowReader(store, "residual", storage_options=storage_options),
-        RowReader(store, "truth", storage_options=storage_options),
+        stored.banks["residual"],
+        stored.banks["truth"],
         root["fitted_on"].values,
     )
     dims, bands = described["case_dims"], described["bands"]

@@ -17,7 +17,7 @@ from xcpd._labels.time import calendars
 from xcpd._labels.time.leads import Timing
 from xcpd._stores import open_ensemble
 from xcpd._stores.header import VERSION, root_attrs
-from xcpd._stores.location import locate
+from xcpd._stores.object_stores import locate
 
 Date = tuple[int, ...]
 Attributes = Collection[tuple[str, str, str, str]]

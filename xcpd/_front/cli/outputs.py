@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 from xcpd._front.cli.inputs import Storage, for_url
 from xcpd._labels.files.opening import expand
 from xcpd._stores import replace
-from xcpd._stores.location import locate
+from xcpd._stores.object_stores import locate
 
 _OTHER_FORMATS = (".nc", ".nc4", ".cdf", ".h5", ".grib", ".grib2", ".grb", ".grb2")
 
