@@ -1,6 +1,7 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -30,6 +31,19 @@ def test_imports_point_down_the_layers():
         for path in paths:
             found += [(path, name) for name in imports(path) if name.startswith(tuple(barred))]
     assert not found
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    paths = {
+        ".".join(p.relative_to(PACKAGE.parent).with_suffix("").parts): p
+        for p in PACKAGE.rglob("*.py")
+    }
+    needs = {
+        name: {part for found in imports(path) for part in (found, found.rpartition(".")[0])}
+        & paths.keys()
+        for name, path in paths.items()
+    }
+    assert len(list(TopologicalSorter(needs).static_order())) == len(paths)
 
 
 def test_importing_xcpd_loads_no_heavy_or_optional_package():

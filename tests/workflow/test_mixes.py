@@ -10,7 +10,7 @@ import xarray as xr
 
 import xcpd
 from tests.helpers import make_pair, no_compute
-from xcpd._workflow import rows
+from xcpd._workflow.graphs import lazy_stack
 
 SCORES = [
     "l2",
@@ -90,9 +90,9 @@ def check(score, on, path, monkeypatch):
         lazy = new.chunk(time=1, lat=3).cpd.sample(opened, 5)
     xr.testing.assert_identical(pickle.loads(pickle.dumps(lazy)).compute(), members)
 
-    monkeypatch.setattr(rows, "SMALL_BYTES", 0)
+    monkeypatch.setattr(lazy_stack, "SMALL_BYTES", 0)
     streamed = past.chunk(time=20).cpd.calibrate(truth.chunk(time=25), score=score, **options)
-    assert rows.is_lazy(streamed._state.model.residual)
+    assert isinstance(streamed._state.model.bank.residuals, lazy_stack.LazyStack)
     np.testing.assert_allclose(streamed.scores, cal.scores, rtol=2e-3)
     assert not new.cpd.sample(streamed, 2).cpd_status.any()
 
@@ -120,8 +120,9 @@ def test_tuning_bands_adaptation_and_covariates_survive_saving(tmp_path):
     cal.to_zarr(tmp_path / "cal.zarr")
     opened, new = xcpd.open_calibration(tmp_path / "cal.zarr"), prediction[85:]
     xr.testing.assert_identical(opened.trials, cal.trials)
-    xr.testing.assert_identical(new.cpd.bands(opened), new.cpd.bands(cal))
-    xr.testing.assert_identical(new.cpd.sample(opened, 4), new.cpd.sample(cal, 4))
+    # Lazy arrays with one name count as identical without being computed.
+    xr.testing.assert_identical(*(new.cpd.bands(c).compute() for c in (opened, cal)))
+    xr.testing.assert_identical(*(new.cpd.sample(c, 4).compute() for c in (opened, cal)))
     with pytest.warns(UserWarning, match="bands"):
         later = [c.update(new, truth).threshold([0.2, 0.5]) for c in (opened, cal)]
     xr.testing.assert_identical(*later)
@@ -136,7 +137,8 @@ def test_a_store_can_be_updated_in_place(tmp_path):
         cal.to_zarr(path)
     cal.to_zarr(path, overwrite=True)
     whole = prediction.cpd.sample(prediction.cpd.calibrate(truth), 3)
-    xr.testing.assert_equal(prediction.cpd.sample(xcpd.open_calibration(path), 3), whole)
+    again = prediction.cpd.sample(xcpd.open_calibration(path), 3)
+    xr.testing.assert_equal(again.compute(), whole.compute())
 
 
 def test_the_graph_of_a_saved_calibration_holds_no_fields(tmp_path):

@@ -12,7 +12,7 @@ from scipy import stats
 import xcpd
 from tests.helpers import make_pair, no_compute
 from tests.workflow.oracles import area_rms, forecasts, split, with_scores
-from xcpd._workflow.sampling import graph
+from xcpd._workflow.graphs import ensemble_graph
 
 
 @pytest.fixture(scope="module")
@@ -128,7 +128,7 @@ def test_members_do_not_depend_on_how_the_work_is_cut(
     new, cal, expected = reference
     chosen = new[times].chunk(dict(zip(new.dims, chunks, strict=True)))
     with pytest.MonkeyPatch.context() as patch, no_compute():
-        patch.setattr(graph, "BLOCK_BYTES", block_bytes)
+        patch.setattr(ensemble_graph, "BLOCK_BYTES", block_bytes)
         members = chosen.cpd.sample(cal, 6, seed=3)
     xr.testing.assert_identical(members.compute(scheduler=scheduler), expected.isel(time=times))
 

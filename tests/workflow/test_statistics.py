@@ -54,7 +54,7 @@ def test_local_ranks_equal_full_conformal_prediction():
     n, k = 30, 7
     for _ in range(10):
         features, scores = rng.standard_normal((n + 1, 2)), rng.exponential(size=n + 1)
-        ranks = LocalRanks.build(features[:n], scores[:n], k)
+        ranks = LocalRanks.build(features[:n], scores[:n], k, np.arange(n))
         equivalent = ranks.equivalent_scores(squared_distances(features[:n], features[n]))
         near = np.argsort(((features[:, None] - features) ** 2).sum(axis=2), axis=1)[:, 1 : k + 1]
         for scores[n] in rng.exponential(size=20):

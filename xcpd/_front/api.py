@@ -4,13 +4,13 @@
 import xcpd.scores as scores
 from xcpd._labels.files.hurdat2 import read_hurdat2
 from xcpd._labels.grid.local_km import from_local_km, to_local_km
+from xcpd._model.analogues.localizer import Localizer
 from xcpd._numerics.flow import Repulsion
 from xcpd._stores import open_ensemble, to_zarr
 from xcpd._workflow.bands import bands
 from xcpd._workflow.calibrate import calibrate
 from xcpd._workflow.calibration import Calibration, open_calibration
 from xcpd._workflow.evaluate import contains, pvalue, score, threshold
-from xcpd._workflow.localizer import Localizer
 from xcpd._workflow.sample import sample
 from xcpd._workflow.tune import tune
 from xcpd._workflow.verify import verify

@@ -1,1 +1,1 @@
-"""All of the statistics, on plain arrays. Nothing here knows about labels, dask or stores."""
+"""All of the statistics, on plain arrays: nothing here knows about labels, dask or stores."""

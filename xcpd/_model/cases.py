@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -30,6 +30,12 @@ class CaseTable:
     #: Its valid time and its start, in years with a fraction; NaN without a date.
     valid: np.ndarray
     start: np.ndarray
+    #: The same for cases that are held out together; see `folds`. Until then, their order.
+    occasion: np.ndarray = field(default=None)  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if self.occasion is None:
+            object.__setattr__(self, "occasion", self.order)
 
     def __len__(self) -> int:
         return int(self.key.size)
@@ -56,3 +62,11 @@ class CaseTable:
 def varies_in_season(phase: np.ndarray) -> bool:
     """Whether the cases are dated, and not all at one time of year."""
     return bool(np.isfinite(phase).all() and np.ptp(phase) > 0.02)
+
+
+def sees_seasons(phase: np.ndarray) -> bool:
+    """Whether a seasonal cycle can be told from a trend: it takes a year, or one season twice."""
+    if not varies_in_season(phase):
+        return False
+    months = np.unique((phase * 12 + 1e-6).astype(int)).size
+    return bool(months >= 11 or (np.diff(phase) % 1).sum() > 1)

@@ -69,6 +69,24 @@ def shuffled(seed: int, stream: Stream, key: ArrayLike, labels: np.ndarray) -> n
     return np.argsort(hash_words(seed, stream, key, labels), kind="stable")
 
 
+def first_shuffled(
+    seed: int, stream: Stream, key: ArrayLike, labels: np.ndarray, n: int
+) -> np.ndarray:
+    """The first `n` of `shuffled`, for which the others need not be sorted."""
+    if labels.size < 4 * n + 256:
+        return shuffled(seed, stream, key, labels)[:n]
+    # `_mixed` in place, without its last step, which leaves the leading bits as they are.
+    state = labels + np.uint64(_wrapped(int(hash_words(seed, stream, key)[0]) + 0x9E3779B97F4A7C15))
+    spare = np.empty_like(state)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        state ^= np.right_shift(state, np.uint64(shift), out=spare)
+        state *= np.uint64(factor)
+    few = np.flatnonzero(state < np.uint64(((2 * n + 20) * 2**31 // labels.size) << 33))
+    few = few if few.size >= n else np.arange(labels.size)
+    state = state[few]
+    return few[np.argsort(state ^ (state >> np.uint64(31)), kind="stable")[:n]]
+
+
 def weighted_order(
     seed: int, key: ArrayLike, labels: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:

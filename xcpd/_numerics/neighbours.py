@@ -41,16 +41,17 @@ class LocalRanks:
     below_inner: np.ndarray
 
     @classmethod
-    def build(cls, features: np.ndarray, scores: np.ndarray, k: int) -> LocalRanks:
+    def build(cls, features: np.ndarray, scores: np.ndarray, k: int, kin: np.ndarray) -> LocalRanks:
+        """Cases with the same `kin` are not neighbours, as a new case has none of its own here."""
         from scipy.spatial.distance import cdist
 
         n = scores.size
-        k = min(k, n - 1)
+        k = max(1, min(k, n - np.unique(kin, return_counts=True)[1].max()))
         reach, below, below_inner = np.empty(n), np.empty(n, int), np.empty(n, int)
         for start in range(0, n, 256):
             rows = np.arange(start, min(start + 256, n))
             distances = cdist(features[rows], features, "sqeuclidean")
-            distances[rows - start, rows] = np.inf
+            distances[kin[rows, None] == kin] = np.inf
             close = np.argpartition(distances, k - 1, axis=1)[:, :k]
             smaller = scores[close] < scores[rows, None]
             reach[rows] = distances[rows - start, close[:, -1]]

@@ -59,6 +59,13 @@ class Pooling:
         matrix = csr_array((entries, (bins, cells)), shape=(used.size, geometry.size))
         return cls(matrix, weights, used // stride)
 
+    @classmethod
+    def of(cls, geometry: Geometry) -> Pooling:
+        """The usual pooling, built once for each geometry."""
+        if cls not in geometry._cache:
+            geometry._cache[cls] = cls.build(geometry)
+        return geometry._cache[cls]
+
     def means(self, fields: np.ndarray) -> np.ndarray:
         """(cases, bins). Masked cells are never read."""
         return np.stack([self.matrix @ field for field in fields])
@@ -87,13 +94,20 @@ class Components:
         axes = anomalies.T @ vectors / np.sqrt(power) if wide else vectors
         return cls(centre, np.ascontiguousarray(axes.T), power / len(rows))
 
+    def dump(self) -> dict[str, np.ndarray]:
+        return {"centre": self.centre, "axes": self.axes, "variance": self.variance}
+
+    @classmethod
+    def load(cls, stored: dict[str, np.ndarray]) -> Components:
+        return cls(stored["centre"], stored["axes"], stored["variance"])
+
     def project(self, rows: np.ndarray) -> np.ndarray:
         return rowwise_product(rows - self.centre, self.axes.T)
 
 
 def rowwise_product(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """`rows @ matrix`, rounded alike for a row whatever other rows come with it."""
-    return np.matmul(rows[:, None, :], matrix)[:, 0]
+    return (rows[:, None, :] @ matrix)[:, 0]
 
 
 def thin(geometry: Geometry, limit: int) -> tuple[Geometry, np.ndarray]:

@@ -11,8 +11,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xcpd._numerics.pooling import rowwise_product
-
 
 @dataclass(frozen=True, eq=False)
 class Regression:
@@ -61,28 +59,28 @@ class Regression:
 
     def held_out(self, design: np.ndarray, anomaly: np.ndarray, error: np.ndarray) -> np.ndarray:
         """What is left of a block's errors under the fit to all other cases: (I − H_bb)⁻¹ e."""
-        widen = np.linalg.inv(np.eye(len(design)) - design @ self.inverse @ design.T)
+        # By Woodbury's identity, so that the cost does not grow with the square of the block.
+        gram = self.inverse @ design.T @ design
+        through = np.linalg.solve(np.eye(len(gram)) - gram, self.inverse @ design.T)
+        square = design @ through if len(design) < 2 * len(gram) else None
+
+        def widen(values: np.ndarray) -> np.ndarray:
+            return values + (design @ (through @ values) if square is None else square @ values)
+
         left = np.empty_like(error)
         for part in _slabs(error.shape[1]):
             inside = error[:, part] - design @ self.coefficients[:, part]
             if self.slope is None:
-                left[:, part] = widen @ inside
+                left[:, part] = widen(inside)
                 continue
             assert self.anomaly_coefficients is not None and self.anomaly_power is not None
-            inside = widen @ (inside - self.slope[part] * anomaly[:, part])
+            inside = widen(inside - self.slope[part] * anomaly[:, part])
             # The cell's own predictor adds rank one to the hat matrix (Sherman–Morrison).
             own = anomaly[:, part] - design @ self.anomaly_coefficients[:, part]
-            widened = widen @ own
+            widened = widen(own)
             room = self.anomaly_power[part] - (own * widened).sum(axis=0)
             left[:, part] = inside + widened * ((own * inside).sum(axis=0) / room)
         return left
-
-
-def expected_error(
-    design: np.ndarray, anomaly: np.ndarray, coefficients: np.ndarray, slope: np.ndarray | None
-) -> np.ndarray:
-    error = rowwise_product(design.astype(coefficients.dtype), coefficients)
-    return error if slope is None else error + slope * anomaly
 
 
 def harmonics(phase: np.ndarray, count: int) -> np.ndarray:

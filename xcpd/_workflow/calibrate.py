@@ -9,29 +9,32 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcpd._labels import Layout, Pairs
+from xcpd._checks import Limits, check_bounds, check_choice
+from xcpd._labels import Layout
 from xcpd._labels.cases.labels import CaseLabels
 from xcpd._labels.fields.plausibility import probe_cells, warn_if_implausible
 from xcpd._messages import in_group, some, warn
-from xcpd._model.cases import CaseTable
+from xcpd._model import folds
+from xcpd._model.analogues.describer import resolve_features
+from xcpd._model.analogues.localizer import Localizer, as_localizer
+from xcpd._model.fitting import check_sizes, fit_margins, fit_thresholds
+from xcpd._model.gaps import MISSING_RULES
+from xcpd._model.margins.shift import CORRECTIONS
+from xcpd._model.model import Model
+from xcpd._model.pairs import PREDICTION, Pairs
+from xcpd._model.screening import screen
+from xcpd._model.settings import Settings
 from xcpd._numerics.device import check_device
+from xcpd._numerics.digest import digest
 from xcpd._numerics.geometry import Geometry
 from xcpd._numerics.scores import Score, dump_score, resolve_score
+from xcpd._stores.calibration import State
 from xcpd._workflow import covariates
 from xcpd._workflow.calibration import Calibration
-from xcpd._workflow.checks import Limits, check_bounds, check_choice, check_field_fits
-from xcpd._workflow.fitting.archive import Archive
-from xcpd._workflow.fitting.correction import CORRECTIONS
-from xcpd._workflow.fitting.fit import check_sizes, correct, fit
-from xcpd._workflow.fitting.model import Model, Settings
-from xcpd._workflow.fitting.neighbourhood import resolve_features
-from xcpd._workflow.fitting.survey import MISSING_RULES, survey
-from xcpd._workflow.inputs import check_labelled, refuse_samples
-from xcpd._workflow.localizer import Localizer, as_localizer
-from xcpd._workflow.rows import device_of_rows, hold_if_small, row_bytes
-from xcpd._workflow.state import State, digest
+from xcpd._workflow.graphs.lazy_stack import device_holding
+from xcpd._workflow.graphs.memory import check_field_fits
+from xcpd._workflow.reading import Labelled, Reader, check_labelled
 
-Labelled = xr.DataArray | xr.Dataset
 Names = str | Sequence[str] | None
 
 
@@ -84,16 +87,16 @@ def calibrate(
     """
     settings = Settings(resolve_score(score), correction, as_localizer(localize), missing=missing)
     layout_options = {"dim": dim, "by": by, "weights": weights, "regrid": regrid}
-    paired = prepare(prediction, truth, settings, bounds, device, layout_options)
-    return Calibration(paired.calibrated(paired.settings))
+    training = prepare(prediction, truth, settings, bounds, device, layout_options)
+    return Calibration(training.calibrated(training.settings))
 
 
 @dataclass(frozen=True, eq=False)
-class Paired:
-    """Two archives paired and surveyed, on which any settings can be fitted."""
+class TrainingData:
+    """Two archives paired and screened, on which any settings can be fitted."""
 
     layout: Layout
-    archive: Archive
+    pairs: Pairs
     labels: CaseLabels
     settings: Settings
     notes: tuple[str, ...]
@@ -101,25 +104,23 @@ class Paired:
     device: str | None
 
     def calibrated(self, settings: Settings) -> State:
-        check_sizes(self.archive.keys, settings)
-        corrected = correct(self.archive, settings, self.device)
-        model, kept = fit(corrected, settings, self.device)
+        cases, order = self.pairs.cases, np.arange(len(self.pairs))
+        check_sizes(cases, settings)
+        if settings.correction is not None:
+            # A lazy archive is then shuffled into its groups once, and not back again.
+            order = np.concatenate([folds.in_order(cases, rows) for _, rows in cases.by_group()])
+        fitted = fit_margins(self.pairs[order], settings, self.device)
+        model, kept = fit_thresholds(*fitted, settings, self.device)
         notes = self.notes
-        if spent := len(self.archive.keys) - kept.size:
+        if spent := len(cases) - kept.size:
             notes += (
                 f"the earliest {spent:,} cases were used for fitting and are not calibrated on",
             )
         _warn_of_small_samples(model)
-        described, fitted = dump_score(next(iter(model.groups.values())).score)
-        chosen = [
-            described,
-            settings.correction,
-            settings.localizer,
-            settings.bounds,
-            settings.missing,
-        ]
-        fingerprint = digest(self.fingerprint, chosen, model.scores, *fitted.values())
-        return State(self.layout, model, self.labels[corrected.source[kept]], notes, fingerprint)
+        described, arrays = dump_score(next(iter(model.groups.values())).score)
+        chosen = repr(replace(settings, score=described))
+        fingerprint = digest(self.fingerprint, chosen, model.bank.scores, *arrays.values())
+        return State(self.layout, model, self.labels[order[kept]], notes, fingerprint)
 
 
 def prepare(
@@ -129,73 +130,50 @@ def prepare(
     bounds: Limits | Mapping[str, Limits] | None,
     device: str | None,
     layout_options: dict[str, Any],
-) -> Paired:
+) -> TrainingData:
     check_labelled(prediction=prediction, truth=truth)
     check_choice("correction", settings.correction, CORRECTIONS)
     check_choice("missing", settings.missing, MISSING_RULES)
     check_device(device)
-    fields = covariates.without_covariates(prediction, settings.localizer)
-    layout = Layout.learn(fields, truth, **layout_options)
+    localizer = settings.localizer
+    own = covariates.without_covariates(prediction, localizer)
+    layout = Layout.learn(own, truth, **layout_options)
     names = [block.name for block in layout.blocks]
     settings = replace(settings, bounds=check_bounds(bounds, names, layout.prediction_names))
-    pairs = layout.pair(fields, truth)
-    refuse_samples(pairs, "calibrate")
-    keys = pairs.cases.table[pairs.rows]
-    settings = _checked_against(settings, layout, pairs, keys)
-    columns = covariates.covariate_columns(settings.localizer, prediction, pairs.cases, pairs.rows)
-    columns = list(covariates.check_complete(hold_if_small(*columns), keys))
+    geometry = Geometry.build(layout.blocks, layout.weights)
+    if localizer is not None and not isinstance(localizer.covariates, tuple | None):
+        localizer = covariates.summarised(localizer, layout.prediction(own, lazy=True)[1])
+    found = Reader(layout, localizer).verified(prediction, truth, distinct=True)
 
-    device = device or device_of_rows(pairs.prediction)
-    predicted, observed = hold_if_small(pairs.prediction, pairs.truth)
-    found = survey(
-        predicted,
-        observed,
-        keys,
-        layout.blocks,
-        layout.weights,
-        probe_cells=probe_cells(layout.blocks),
-        missing=settings.missing,
-        locate=layout.locate,
-        device=device,
-    )
-    columns = [column[found.rows] for column in columns]
-    archive = replace(found.archive, bounds=settings.bounds, covariates=tuple(columns))
-    settings.score.check(archive.geometry)
+    # Refuse what the labels alone rule out, before any field is read.
+    check_field_fits(geometry.size * found.fields[PREDICTION].itemsize, 12, "calibrating")
+    settings.score.check(geometry)
+    check_sizes(replace(found.table, occasion=np.arange(len(found.table))), settings)
+    if localizer is not None:
+        settings = replace(
+            settings, localizer=resolve_features(localizer, geometry, found.table.phase)
+        )
+
+    device = device or device_holding(found.fields[PREDICTION])
+    pairs = found.as_pairs(geometry, settings.bounds, "calibrate")
+    columns = covariates.checked_covariates(pairs)
+    screened = screen(pairs, probe_cells(layout.blocks), settings.missing, layout.locate, device)
+    pairs = screened.pairs
+    settings.score.check(pairs.geometry)
     warn_if_implausible(
-        found.probes,
-        archive.errors,
-        archive.keys.label,
+        screened.probes,
+        pairs.errors,
+        pairs.cases.label,
         layout.blocks,
         layout.units_known,
         settings.bounds,
         settings.correction is not None,
     )
-    fingerprint = digest(
-        np.nan_to_num(found.probes),
-        found.checksums,
-        archive.errors,
-        archive.keys.identity,
-        archive.keys.group,
-        layout.notes,
-        *columns,
-    )
-    labels = CaseLabels.of(pairs.cases, pairs.rows[found.rows])
-    notes = (*pairs.summary, *layout.notes, *found.notes)
-    return Paired(layout, archive, labels, settings, notes, fingerprint, device)
-
-
-def _checked_against(settings: Settings, layout: Layout, pairs: Pairs, keys: CaseTable) -> Settings:
-    """Refuse what the labels alone rule out, before any field is read."""
-    check_field_fits(row_bytes(pairs.truth), 12, "calibrating")
-    geometry = Geometry.build(layout.blocks, layout.weights)
-    settings.score.check(geometry)
-    check_sizes(keys, settings)
-    if settings.localizer is None:
-        return settings
-    localizer = resolve_features(settings.localizer, geometry, keys.phase)
-    return replace(
-        settings, localizer=covariates.with_summarised_covariates(localizer, pairs.cases)
-    )
+    data = (screened.probes, screened.checksums, pairs.errors, *columns)
+    fingerprint = digest(*data, pairs.cases.identity, pairs.cases.group, layout.notes)
+    labels = CaseLabels.of(found.cases, found.rows[screened.rows])
+    notes = (*found.summary, *layout.notes, *screened.notes)
+    return TrainingData(layout, pairs, labels, settings, notes, fingerprint, device)
 
 
 def _warn_of_small_samples(model: Model) -> None:

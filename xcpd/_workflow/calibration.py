@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xcpd._checks import check_level, check_levels
+from xcpd._model.bands import fit_bands
+from xcpd._model.diagnostics import diagnose
+from xcpd._model.novelty import refuse_seen, seen
+from xcpd._stores.calibration import State, read_state, write_state
 from xcpd._stores.location import StoreLike
 from xcpd._workflow import plot_hook, summary
-from xcpd._workflow.band_rule import fit_bands
-from xcpd._workflow.calibration_store import read_state, write_state
-from xcpd._workflow.checks import check_levels
-from xcpd._workflow.state import State
+from xcpd._workflow.reading import Labelled, read_verified
 from xcpd._workflow.update import updated
-
-Labelled = xr.DataArray | xr.Dataset
 
 
 class Calibration:
@@ -45,7 +46,7 @@ class Calibration:
         these can be larger than what `score` gives for the same cases.
         """
         model = self._state.model
-        scores = self._state.labels.per_case(model.scores.copy(), model.keys)
+        scores = self._state.labels.per_case(model.bank.scores.copy(), model.bank.cases)
         return scores.rename("score").assign_attrs(cpd_score=model.settings.score.name)
 
     @property
@@ -55,7 +56,7 @@ class Calibration:
         ``autocorrelation`` is the rank correlation of consecutive scores and ``trend`` that of
         scores with time. ``effective_cases`` is how many independent cases they are worth.
         """
-        return summary.diagnose(self._state.model)
+        return xr.Dataset(diagnose(self._state.model)._asdict())
 
     @property
     def trials(self) -> xr.Dataset | None:
@@ -74,9 +75,11 @@ class Calibration:
         """
         model, levels = self._state.model, check_levels(alpha)
         summary.warn_if_unreachable(model, model.groups, levels)
-        values = np.array([law.threshold(levels) for law in model.plain_laws.values()])
+        values = np.array([group.thresholds.at(levels) for group in model.groups.values()])
         first = np.array([group.rows[0] for group in model.groups.values()])
-        result = self._state.labels.per_group(values, model.keys, first, ("alpha",)[: levels.ndim])
+        result = self._state.labels.per_group(
+            values, model.bank.cases, first, ("alpha",)[: levels.ndim]
+        )
         return result.assign_coords({"alpha": levels} if levels.ndim else {}).rename("threshold")
 
     def with_bands(
@@ -101,7 +104,13 @@ class Calibration:
             Whether the members' envelope is widened equally on both sides. If not, a quarter of
             the cases balance the two sides and the rest set the width.
         """
-        return Calibration(fit_bands(self._state, prediction, truth, alpha, delta, symmetric))
+        state, model = self._state, self._state.model
+        risk = (check_level(alpha), None if delta is None else check_level(delta, "delta"))
+        found = read_verified(state, prediction, truth, distinct=True)
+        pairs = found.as_pairs(model.geometry, model.settings.bounds, "with_bands")
+        refuse_seen(pairs, seen(model, pairs, labelled=found.labelled), "with_bands")
+        rule = fit_bands(model, pairs, state.layout.locate, *risk, bool(symmetric))
+        return Calibration(replace(state, bands=rule))
 
     def update(
         self,
@@ -145,7 +154,13 @@ class Calibration:
         progress : bool, optional
             Show a progress bar; by default, only on a terminal.
         """
-        write_state(self._state, store, overwrite, storage_options, progress)
+        write_state(
+            self._state,
+            store,
+            overwrite=overwrite,
+            storage_options=storage_options,
+            progress=progress,
+        )
 
 
 def open_calibration(

@@ -11,10 +11,10 @@ import xarray as xr
 from xcpd._labels import Cases
 from xcpd._labels.cases.pairing import look_up
 from xcpd._messages import some
-from xcpd._model.cases import CaseTable
+from xcpd._model.analogues.localizer import Localizer
+from xcpd._model.pairs import COVARIATE, Batch, Pairs
 from xcpd._numerics.device import to_host
 from xcpd._numerics.features import coarse_summary, coarse_summary_size
-from xcpd._workflow.localizer import Localizer
 
 Labelled = xr.DataArray | xr.Dataset
 _COLUMN = "cpd_column"
@@ -28,11 +28,9 @@ def without_covariates(prediction: Labelled, localizer: Localizer | None) -> Lab
     return prediction
 
 
-def with_summarised_covariates(localizer: Localizer, cases: Cases) -> Localizer:
+def summarised(localizer: Localizer, cases: Cases) -> Localizer:
     """Labelled covariates cut down to what localisation uses, small enough to be saved."""
     given = localizer.covariates
-    if not isinstance(given, xr.DataArray | xr.Dataset):
-        return localizer
     arrays = [given] if isinstance(given, xr.DataArray) else list(given.data_vars.values())
     summaries = {
         f"covariate_{i}": _summary(array, cases).rename({_COLUMN: f"{_COLUMN}_{i}"})
@@ -41,27 +39,28 @@ def with_summarised_covariates(localizer: Localizer, cases: Cases) -> Localizer:
     return replace(localizer, covariates=xr.Dataset(summaries).compute().drop_encoding())
 
 
-def covariate_columns(
+def covariate_fields(
     localizer: Localizer | None, prediction: Any, cases: Cases, rows: np.ndarray | None = None
-) -> list[Any]:
+) -> dict[str, Any]:
     """One (cases, columns) array a covariate, lazy if that is."""
     given = localizer.covariates if localizer is not None else None
     if given is None:
-        return []
+        return {}
     if isinstance(given, xr.Dataset):
-        return [look_up(cases, given[f"covariate_{i}"], rows) for i in range(len(given.data_vars))]
+        numbers = range(len(given.data_vars))
+        return {f"{COVARIATE}{i}": look_up(cases, given[f"covariate_{i}"], rows) for i in numbers}
     known = prediction.variables if isinstance(prediction, xr.Dataset) else prediction.coords
     if absent := [name for name in given if name not in known]:
         raise ValueError(
             f"The localizer needs the covariates {absent}, but the prediction has only "
             f"{list(known)}. Add them, as in prediction.assign_coords({absent[0]}=...)."
         )
-    columns = []
+    columns = {}
     for name in given:
         summary = _summary(prediction[name], cases).variable
         sizes = {**cases.sizes, _COLUMN: summary.sizes[_COLUMN]}
         flat = summary.set_dims(sizes).data.reshape(cases.size, -1)
-        columns.append(flat if rows is None else flat[rows])
+        columns[COVARIATE + name] = flat if rows is None else flat[rows]
     return columns
 
 
@@ -94,11 +93,17 @@ def _is_time(coordinate: xr.DataArray) -> bool:
     return coordinate.dtype.kind in "Mm" or isinstance(coordinate.to_index(), xr.CFTimeIndex)
 
 
-def check_complete(columns: tuple[np.ndarray, ...], keys: CaseTable) -> tuple[np.ndarray, ...]:
+def checked_covariates(pairs: Pairs) -> list[np.ndarray]:
+    names = [name for name in pairs.stacks if name.startswith(COVARIATE)]
+    columns = pairs.only(*names).collect(_columns) if names else []
     for column in columns:
         if not (finite := np.isfinite(column).all(axis=1)).all():
             raise ValueError(
-                f"A covariate is missing for {some(keys.label[~finite])}. Fill it in, or leave "
-                "those cases out."
+                f"A covariate is missing for {some(pairs.cases.label[~finite])}. Fill it in, or "
+                "leave those cases out."
             )
     return columns
+
+
+def _columns(span: slice, batch: Batch) -> list[np.ndarray]:
+    return list(batch.fields.values())

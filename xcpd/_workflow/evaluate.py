@@ -2,27 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xcpd._checks import check_levels
 from xcpd._labels import Cases
+from xcpd._labels.fields.indexing import is_lazy
+from xcpd._model.cases import CaseTable
+from xcpd._model.judging import Judge
+from xcpd._model.pairs import PREDICTION, TRUTH, Batch
 from xcpd._numerics.scores import Score, resolve_score
+from xcpd._stores.calibration import State
 from xcpd._workflow.calibration import Calibration, state_of
-from xcpd._workflow.case_map import map_cases
-from xcpd._workflow.checks import check_levels
-from xcpd._workflow.covariates import covariate_columns, without_covariates
-from xcpd._workflow.inputs import check_labelled, with_samples
-from xcpd._workflow.judging import Judge
+from xcpd._workflow.graphs.case_map import map_cases
+from xcpd._workflow.graphs.lazy_stack import device_holding
+from xcpd._workflow.graphs.names import token
 from xcpd._workflow.plain_score import plain_scores
-from xcpd._workflow.rows import Rows, device_of_rows, is_lazy
-from xcpd._workflow.state import digest
+from xcpd._workflow.reading import Labelled, check_labelled, read_forecasts, read_verified
 from xcpd._workflow.summary import warn_if_unreachable
-
-Labelled = xr.DataArray | xr.Dataset
 
 
 def score(
@@ -48,16 +50,14 @@ def score(
     """
     check_labelled(prediction=prediction, truth=truth)
     if not isinstance(cal, Calibration):
-        values, pairs = plain_scores(prediction, truth, resolve_score(cal), weights, dim, missing)
-        return _labelled(values, pairs.cases, pairs.rows, pairs.samples, np.array(0.5)).rename(
-            "score"
-        )
+        values, found = plain_scores(prediction, truth, resolve_score(cal), weights, dim, missing)
+        return _labelled(values, found.cases, found.rows, found.samples, None).rename("score")
     if not (isinstance(weights, str) and weights == "area" and dim is None and missing == "raise"):
         raise ValueError(
             "A calibration has its own weights, dim and missing. Leave them out here, or give a "
             "score's name in place of the calibration."
         )
-    return _judged("score", prediction, truth, cal, np.array(0.5))
+    return _judged("score", prediction, truth, cal, None)
 
 
 def threshold(prediction: Labelled, cal: Calibration, alpha: ArrayLike) -> xr.DataArray:
@@ -66,23 +66,13 @@ def threshold(prediction: Labelled, cal: Calibration, alpha: ArrayLike) -> xr.Da
     Groups and localisation are applied. A list of levels adds the dimension ``alpha``. The result
     is +∞, with a warning, where the calibration has too few cases for the level.
     """
-    check_labelled(prediction=prediction)
     state, levels = state_of(cal), check_levels(alpha)
-    localizer = state.model.settings.localizer
-    fields, cases = state.layout.prediction(
-        without_covariates(prediction, localizer), lazy=not localizer
-    )
-    keys = cases.table
-    state.model.check_cases(keys)
-    warn_if_unreachable(state.model, np.unique(keys.group), levels)
-    fields = fields.reshape(cases.size, 1, -1) if localizer else np.zeros((cases.size, 1, 1))
-    values = map_cases(
-        Judge(state, keys, "threshold", levels.ravel()),
-        [fields],
-        covariate_columns(localizer, prediction, cases),
-        width=levels.size,
-        token=digest(state.fingerprint, keys.identity, levels),
-    )
+    localized = state.model.settings.localizer is not None
+    found = read_forecasts(state, prediction, lazy=not localized)
+    cases = found.cases
+    warn_if_unreachable(state.model, np.unique(cases.table.group), levels)
+    fields = found.flat if localized else {PREDICTION: np.zeros((cases.size, 1))}
+    values = _answers("threshold", state, cases.table, fields, levels)
     return _labelled(values, cases, None, None, levels).rename("threshold")
 
 
@@ -91,7 +81,7 @@ def pvalue(prediction: Labelled, truth: Labelled, cal: Calibration) -> xr.DataAr
 
     A truth lies inside the set of level α exactly when its p-value exceeds α.
     """
-    return _judged("pvalue", prediction, truth, cal, np.array(0.5))
+    return _judged("pvalue", prediction, truth, cal, None)
 
 
 def contains(
@@ -106,36 +96,52 @@ def contains(
 
 
 def _judged(
-    question: str, prediction: Labelled, truth: Labelled, cal: Calibration, levels: np.ndarray
+    question: str,
+    prediction: Labelled,
+    truth: Labelled,
+    cal: Calibration,
+    levels: np.ndarray | None,
 ) -> xr.DataArray:
-    check_labelled(prediction=prediction, truth=truth)
     state = state_of(cal)
-    settings = state.model.settings
-    pairs = state.layout.pair(without_covariates(prediction, settings.localizer), truth)
-    keys = pairs.cases.table[pairs.rows]
-    state.model.check_cases(keys)
+    found = read_verified(state, prediction, truth, described=question != "score")
+    if levels is not None:
+        warn_if_unreachable(state.model, np.unique(found.table.group), levels)
+    values = _answers(question, state, found.table, found.fields, levels)
     if question == "contains":
-        warn_if_unreachable(state.model, np.unique(keys.group), levels)
-    localizer = None if question == "score" else settings.localizer
-    values = map_cases(
-        Judge(
-            state,
-            keys,
-            question,
-            levels.ravel(),
-            pairs.truth.ndim == 3,
-            device_of_rows(pairs.prediction),
-        ),
-        with_samples(pairs),
-        covariate_columns(localizer, prediction, pairs.cases, pairs.rows),
-        width=levels.size,
-        token=digest(state.fingerprint, keys.identity, question, levels),
-    )
-    if question == "contains":
-        answered = settings.missing != "drop" if is_lazy(values) else not np.isnan(values).any()
-        if answered and pairs.rows.size == pairs.cases.size:
+        always_answered = state.model.settings.missing in ("raise", "mask")
+        answered = always_answered if is_lazy(values) else not np.isnan(values).any()
+        if answered and found.rows.size == found.cases.size:
             values = values.map_blocks(_as_bool, dtype=bool) if is_lazy(values) else values > 0
-    return _labelled(values, pairs.cases, pairs.rows, pairs.samples, levels).rename(question)
+    return _labelled(values, found.cases, found.rows, found.samples, levels).rename(question)
+
+
+def _answers(
+    question: str,
+    state: State,
+    cases: CaseTable,
+    fields: Mapping[str, Any],
+    levels: np.ndarray | None,
+) -> Any:
+    """What the method of `Judge` called `question` says of each case."""
+    arguments = () if levels is None else (levels.ravel(),)
+    of_members = TRUTH in fields and fields[TRUTH].ndim == 3
+    manner = (device_holding(fields[PREDICTION]), of_members)
+    task = partial(_ask, state, cases, manner, question, arguments)
+    name = partial(token, state.fingerprint, cases, fields, question, *arguments)
+    return map_cases(task, fields, 1 if levels is None else levels.size, name)
+
+
+def _ask(
+    state: State,
+    cases: CaseTable,
+    manner: tuple[str, bool],
+    question: str,
+    arguments: tuple[np.ndarray, ...],
+    rows: np.ndarray,
+    fields: Mapping[str, np.ndarray],
+) -> np.ndarray:
+    judge = Judge(state.model, state.layout.locate, *manner)
+    return getattr(judge, question)(Batch(cases[rows], fields), *arguments)
 
 
 def _as_bool(answers: np.ndarray) -> np.ndarray:
@@ -148,14 +154,15 @@ def _as_bool(answers: np.ndarray) -> np.ndarray:
 
 
 def _labelled(
-    values: Rows,
+    values: Any,
     cases: Cases,
     rows: np.ndarray | None,
     samples: xr.DataArray | None,
-    levels: np.ndarray,
+    levels: np.ndarray | None,
 ) -> xr.DataArray:
+    several = levels is not None and levels.ndim
     extra: dict[str, Any] = {} if samples is None else {"sample": samples.values}
-    extra.update({"alpha": levels} if levels.ndim else {})
-    values = values[:, 0 if samples is None else slice(None), slice(None) if levels.ndim else 0]
+    extra.update({"alpha": levels} if several else {})
+    values = values[:, 0 if samples is None else slice(None), slice(None) if several else 0]
     result = cases.wrap(values, rows, extra_dims=tuple(extra)).assign_coords(extra)
     return result.transpose("sample", ..., missing_dims="ignore")

@@ -2,38 +2,42 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import uuid
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xcpd._labels import Layout, Pairs
+from xcpd._checks import check_choice
+from xcpd._labels import Layout
+from xcpd._labels.fields.indexing import is_lazy
 from xcpd._labels.fields.parsed_input import ParsedInput
+from xcpd._model.cases import CaseTable
+from xcpd._model.fields import score_on
+from xcpd._model.gaps import Locate, gap_error, without
+from xcpd._model.pairs import PREDICTION, TRUTH, Batch
 from xcpd._numerics.device import to_host
 from xcpd._numerics.geometry import Geometry
 from xcpd._numerics.missing import both_usable, usable
 from xcpd._numerics.scores import Score
-from xcpd._workflow.case_map import map_cases
-from xcpd._workflow.checks import check_choice
-from xcpd._workflow.fitting.model import score_on
-from xcpd._workflow.fitting.survey import gap_error
-from xcpd._workflow.inputs import with_samples
-from xcpd._workflow.rows import Rows, device_of_rows, is_lazy
+from xcpd._workflow.graphs.case_map import map_cases
+from xcpd._workflow.graphs.lazy_stack import device_holding
+from xcpd._workflow.reading import Labelled, Reader, Verified
 
 #: A prediction with only such dimensions is a single field.
 _SPATIAL = ("lat", "lon", "y", "x", "level")
 
 
 def plain_scores(
-    prediction: xr.DataArray | xr.Dataset,
-    truth: xr.DataArray | xr.Dataset,
+    prediction: Labelled,
+    truth: Labelled,
     chosen: Score,
     weights: str | xr.DataArray | None,
     dim: str | Sequence[str] | None,
     missing: str,
-) -> tuple[Rows, Pairs]:
+) -> tuple[Any, Verified]:
     """(cases, samples, 1) scores, and the pairs that they belong to."""
     check_choice("missing", missing, ("raise", "mask"))
     if chosen.needs_fit:
@@ -41,8 +45,8 @@ def plain_scores(
             f"The score {chosen.name!r} has to be fitted. Pass the result of "
             f"calibrate(..., score={chosen.name!r}) in its place."
         )
-    archive = ParsedInput(prediction, "prediction")
-    if dim is None and all(archive.roles[name] in _SPATIAL for name in archive.dims):
+    parsed = ParsedInput(prediction, "prediction")
+    if dim is None and all(parsed.roles[name] in _SPATIAL for name in parsed.dims):
         dim = ()
     layout = Layout.learn(prediction, truth, dim=dim, weights=weights)
     if len(set(layout.units)) > 1:
@@ -52,52 +56,47 @@ def plain_scores(
         )
     geometry = Geometry.build(layout.blocks, layout.weights)
     chosen.check(geometry)
-    pairs = layout.pair(prediction, truth)
-    fields = with_samples(pairs)
+    found = Reader(layout, None).verified(prediction, truth, distinct=False)
+    sides = [found.fields[name] for name in (PREDICTION, TRUTH)]
     # The first case shows the fixed mask; this is unusable wherever either of its sides is.
-    first = np.maximum(abs(fields[0][:1, :1]), abs(fields[1][:1, :1]))
-    shape = (pairs.rows.size, *first.shape[1:])
+    first = np.maximum(*(abs(side[(0,) * (side.ndim - 1)]) for side in sides))
+    shape = (found.rows.size, geometry.size)
     if is_lazy(first):
         import dask.array as da
 
-        first = da.broadcast_to(first, shape, chunks=(fields[0].chunks[0], *shape[1:]))
+        first = da.broadcast_to(first, shape, chunks=(sides[0].chunks[0], geometry.size))
     else:
         first = np.broadcast_to(to_host(first), shape)
-    labels = pairs.cases.table.label[pairs.rows]
     task = _PlainScore(
-        chosen, geometry, labels, missing, layout.locate, device_of_rows(pairs.prediction)
+        chosen, geometry, found.table, missing, layout.locate, device_holding(sides[0])
     )
-    return map_cases(task, [*fields, first], [], width=1), pairs
+    return map_cases(task, {**found.fields, "first": first}, 1, lambda: uuid.uuid4().hex), found
 
 
 @dataclass(frozen=True, eq=False)
 class _PlainScore:
     score: Score
     geometry: Geometry
-    labels: np.ndarray
+    cases: CaseTable
     missing: str
-    locate: Callable[[int], str]
+    locate: Locate
     device: str
 
-    def __call__(self, rows: np.ndarray, fields: Sequence[np.ndarray], _: Any) -> np.ndarray:
-        sides = np.broadcast_arrays(*fields[:2])
-        cases, samples, cells = sides[0].shape
-        prediction, truth = (side.reshape(-1, cells) for side in sides)
-        fixed, ok = usable(fields[2][0]), both_usable(prediction, truth)
-        fixed = np.ones(cells, bool) if fixed is None else fixed[0]
+    def __call__(self, rows: np.ndarray, fields: Mapping[str, np.ndarray]) -> np.ndarray:
+        batch = Batch(self.cases[rows], fields)
+        prediction, truth = batch.prediction, batch.truth
+        fixed, ok = usable(fields["first"][0]), both_usable(prediction, truth)
+        fixed = np.ones(self.geometry.size, bool) if fixed is None else fixed
         ok = np.ones(truth.shape, bool) if ok is None else ok
         odd = np.flatnonzero((ok != fixed).any(axis=1))
         if odd.size and self.missing == "raise":
-            row, labels = odd[0], np.unique(self.labels[rows[odd // samples]])
-            labels = labels if (fixed & ~ok[row]).any() else self.labels[:1]
+            has_less = (fixed & ~ok[odd[0]]).any()
+            labels = np.unique(batch.cases.label[odd]) if has_less else self.cases.label[:1]
             fix = "Pass missing='mask' to score each case on the cells that it has"
-            raise gap_error(labels, prediction[row], truth[row], fixed, self.locate, fix)
+            raise gap_error(batch[odd[:1]], labels, fixed, self.locate, fix)
         scores = np.full(len(truth), np.nan)
         for at in [np.setdiff1d(np.arange(len(truth)), odd), *odd[:, None]]:
-            if at.size and all(ok[at[0], block.cells].any() for block in self.geometry.blocks):
-                geometry = Geometry.build(self.geometry.blocks, self.geometry.weights, ok[at[0]])
+            if at.size and (geometry := without(~ok[at[0]], self.geometry)) is not None:
                 residual = np.where(ok[at], truth[at], 0) - np.where(ok[at], prediction[at], 0)
-                scores[at] = score_on(
-                    self.device, self.score, geometry, residual, prediction[at], None
-                )
-        return scores.reshape(cases, samples, 1)
+                scores[at] = score_on(self.device, self.score, geometry, residual, prediction[at])
+        return scores

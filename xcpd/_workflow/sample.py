@@ -7,25 +7,27 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
-from xcpd._labels import Cases
+from xcpd._checks import check_choice, check_count
+from xcpd._labels.fields.indexing import is_lazy
 from xcpd._messages import some, warn
-from xcpd._model.cases import CaseTable
+from xcpd._model.model import Model
+from xcpd._model.pairs import PREDICTION, Batch
+from xcpd._model.sampler.bases import BASES, Base
+from xcpd._model.sampler.levels import Levels
+from xcpd._model.sampler.planner import ALPHA, THRESHOLD
+from xcpd._model.sampler.sampler import FlowOptions
+from xcpd._model.stacks import MemoryStack
 from xcpd._numerics.device import check_device, to_host
 from xcpd._numerics.flow import SOLVERS, STATUS_MEANINGS, Repulsion
 from xcpd._numerics.quantiles import conformal_rank
-from xcpd._numerics.scores import L2
+from xcpd._stores.calibration import State
 from xcpd._version import __version__
 from xcpd._workflow.calibration import Calibration, state_of
-from xcpd._workflow.checks import check_choice, check_count, check_field_fits, check_task_fits
-from xcpd._workflow.covariates import covariate_columns, without_covariates
-from xcpd._workflow.fitting.model import Model
-from xcpd._workflow.inputs import check_labelled
-from xcpd._workflow.rows import device_of_rows, is_lazy
-from xcpd._workflow.sampling.bases import BASES, Base
-from xcpd._workflow.sampling.graph import Graph, Work, block_shape, hand_over_uncopied
-from xcpd._workflow.sampling.job import ALPHA, THRESHOLD, FlowOptions
-from xcpd._workflow.sampling.levels import Levels
-from xcpd._workflow.state import State
+from xcpd._workflow.graphs.ensemble_graph import EnsembleGraph, EnsembleTasks, block_shape
+from xcpd._workflow.graphs.lazy_stack import LazyStack, device_holding
+from xcpd._workflow.graphs.memory import check_field_fits, check_task_fits
+from xcpd._workflow.graphs.names import token
+from xcpd._workflow.reading import Forecasts, check_labelled, read_forecasts
 from xcpd._workflow.summary import unreachable
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
@@ -96,32 +98,31 @@ def sample(
     check_choice("on_failure", on_failure, ("raise", "flag"))
     check_device(device)
 
-    localizer = state.model.settings.localizer
-    own = without_covariates(prediction, localizer)
-    cases: Cases
-    fields, cases = state.layout.prediction(own, lazy=True)
-    keys = cases.table
-    state.model.check_cases(keys)
-    _check_reachable(state.model, np.unique(keys.group), levels)
-    start, base_token = _base(base, state, own, keys, block)
-    field_bytes = fields.shape[-1] * fields.dtype.itemsize
-    settings = state.model.settings
-    radial = type(settings.score) is L2 and not (settings.bounds or repulsion or solver != "auto")
-    shape = block_shape(cases.shape, n, field_bytes, closed_form=radial, together=bool(repulsion))
+    found = read_forecasts(state, prediction)
+    cases, table, values = found.cases, found.cases.table, found.fields[PREDICTION]
+    _check_reachable(state.model, np.unique(table.group), levels)
+    start, own_fields = _base(base, state, found, block)
+    home, field_bytes = device_holding(values), values.shape[-1] * values.dtype.itemsize
+    shape = block_shape(cases.shape, n, field_bytes, device or home, together=bool(repulsion))
     check_field_fits(field_bytes, 8 + 3 * shape[-1], f"sampling {shape[-1]:,}")
     size = n * cases.size * field_bytes / 1e9
     check_task_fits(
         _DRAW_BYTES * n, f"Drawing n={n:,} members ({size:,.0f} GB)", "Use a smaller n."
     )
 
-    home = device_of_rows(fields)
     options = FlowOptions(int(seed), block, repulsion, solver, on_failure, device or home)
-    work = Work(state, keys, levels, start, options, home)
-    work.job.check(None if is_lazy(fields) else to_host(fields).reshape(cases.size, -1))
-    graph = Graph(work, fields, covariate_columns(localizer, prediction, cases), shape, base_token)
+    tasks = EnsembleTasks(state, table, levels, start, options, tuple(found.fields), home)
+    # Refuse now what would otherwise fail in a task.
+    for name in np.unique(table.group) if (runs := tasks.sampler.planner.runs) else ():
+        runs.starts(str(name))
+    if not is_lazy(values):
+        state.model.allowed_gaps(Batch(table, found.flat), state.layout.locate)
+    drawn = (str(levels), levels.draw(0, np.zeros(1, np.uint64)), start.kind, start.first)
+    name = token(state.fingerprint, table, {**found.fields, **own_fields}, options, shape, *drawn)
+    graph = EnsembleGraph(tasks, found.fields, shape, name)
     members, status = graph.members()
 
-    ensemble: Any = state.layout.restore(members, cases, extra_dims=("sample",), like=own)
+    ensemble: Any = state.layout.restore(members, cases, extra_dims=("sample",), like=found.like)
     per_member = {
         "cpd_alpha": (graph.planned(ALPHA), {"long_name": "level of the member's conformal set"}),
         "cpd_threshold": (graph.planned(THRESHOLD), {"long_name": "score on that set's boundary"}),
@@ -132,9 +133,7 @@ def sample(
     }
     number = xr.Variable("sample", np.arange(n), {"standard_name": "realization"})
     ensemble = ensemble.assign_coords({"sample": number, **coords})
-    for variable in ensemble.values() if isinstance(ensemble, xr.Dataset) else [ensemble]:
-        hand_over_uncopied(variable.data)
-    return _stamped(ensemble, work, prediction.attrs.get("history"))
+    return _stamped(ensemble, tasks, prediction.attrs.get("history"))
 
 
 def _check_reachable(model: Model, groups: np.ndarray, levels: Levels) -> None:
@@ -149,15 +148,9 @@ def _check_reachable(model: Model, groups: np.ndarray, levels: Levels) -> None:
 
 
 def _base(
-    base: Any,
-    state: State,
-    prediction: xr.DataArray | xr.Dataset,
-    keys: CaseTable,
-    block: int | None,
-) -> tuple[Base, str]:
-    """The base, and a token for the user's own fields."""
-    from dask.base import tokenize
-
+    base: Any, state: State, found: Forecasts, block: int | None
+) -> tuple[Base, dict[str, Any]]:
+    """The base, and the user's own fields if they are that."""
     own = isinstance(base, xr.DataArray | xr.Dataset)
     if not own and not (isinstance(base, str) and base in BASES):
         raise ValueError(
@@ -168,29 +161,31 @@ def _base(
         raise ValueError("block draws runs of past cases: use base='residuals' or 'responses'.")
     if not own:
         # A run's cases do not resemble the new ones, so only their errors can be borrowed.
-        return Base(base, shift=1.0 if block else state.model.settings.shift), ""
+        return Base(base, shift=1.0 if block else state.model.settings.shift), {}
     layout = state.layout
     if not set(base.dims) & {*state.labels.dims.values(), "time", "valid_time"}:
         fields = layout.field(base)
-        fields = fields if is_lazy(fields) else np.array(to_host(fields))
-        return Base("own", fields, fields.shape[0]), tokenize(fields)
+        return _own_base(fields, len(fields), None)
     if "sample" not in base.dims:
         raise ValueError(
             f"Base fields need a 'sample' dimension, but have {tuple(base.dims)}. Rename the one "
             "that counts them, as in .rename(time='sample')."
         )
-    pairs = layout.pair(prediction, base)
-    found = {word: i for i, word in enumerate(pairs.cases.table.identity[pairs.rows])}
-    first = np.array([found.get(word, -1) for word in keys.identity])
+    pairs, table = layout.pair(found.like, base), found.cases.table
+    place = {word: i for i, word in enumerate(pairs.cases.table.identity[pairs.rows])}
+    first = np.array([place.get(word, -1) for word in table.identity])
     if (first < 0).any():
         raise ValueError(
-            f"The base has no fields for {some(keys.label[first < 0])}. Give it every case of the "
+            f"The base has no fields for {some(table.label[first < 0])}. Give it every case of the "
             "prediction, or none of its case dimensions."
         )
     count, cells = pairs.truth.shape[1:]
-    fields = pairs.truth.reshape(-1, cells)
-    fields = fields if is_lazy(fields) else np.array(to_host(fields))
-    return Base("own", fields, count, first * count), tokenize(fields, first)
+    return _own_base(pairs.truth.reshape(-1, cells), count, first * count)
+
+
+def _own_base(fields: Any, count: int, first: np.ndarray | None) -> tuple[Base, dict[str, Any]]:
+    stack = LazyStack.of(fields) if is_lazy(fields) else MemoryStack(np.array(to_host(fields)))
+    return Base("own", stack, count, first), {"base": fields}
 
 
 def _status_attrs() -> dict[str, Any]:
@@ -201,15 +196,15 @@ def _status_attrs() -> dict[str, Any]:
     }
 
 
-def _stamped(ensemble: Labelled, work: Work, history: Any) -> Labelled:
+def _stamped(ensemble: Labelled, tasks: EnsembleTasks, history: Any) -> Labelled:
     """Say how the ensemble was made. There is no date, so that a rerun gives the same store."""
-    settings, options = work.state.model.settings, work.options
+    settings, options = tasks.state.model.settings, tasks.options
     used = {
         "score": settings.score,
         "correction": settings.correction,
         "localize": settings.localizer,
-        "alpha": work.levels,
-        "base": work.base.kind,
+        "alpha": tasks.levels,
+        "base": tasks.base.kind,
         "seed": options.seed,
         "block": options.block,
         "repulsion": options.repulsion,
@@ -217,14 +212,14 @@ def _stamped(ensemble: Labelled, work: Work, history: Any) -> Labelled:
     }
     how = ", ".join(f"{name}={value}" for name, value in used.items() if value is not None)
     line = (
-        f"xcpd {__version__}: {work.levels.n} members from {len(work.state.model.keys)} "
+        f"xcpd {__version__}: {tasks.levels.n} members from {len(tasks.state.model.bank)} "
         f"calibration cases; {how}"
     )
     return ensemble.assign_attrs(
         cpd_score=settings.score.name,
-        cpd_base=work.base.kind,
+        cpd_base=tasks.base.kind,
         cpd_seed=options.seed,
-        cpd_calibration=work.state.fingerprint,
+        cpd_calibration=tasks.state.fingerprint,
         xcpd_version=__version__,
         history=f"{history}\n{line}" if history else line,
     )

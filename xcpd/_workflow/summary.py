@@ -6,21 +6,21 @@ import textwrap
 from collections.abc import Iterable
 
 import numpy as np
-import xarray as xr
 
 from xcpd._messages import in_group, some, warn
+from xcpd._model.diagnostics import diagnose
+from xcpd._model.model import Model
 from xcpd._numerics.quantiles import cases_needed, conformal_rank
-from xcpd._workflow.fitting.model import Model
-from xcpd._workflow.state import State
+from xcpd._stores.calibration import State
 
 
 def unreachable(model: Model, groups: Iterable[str], alpha: float) -> str | None:
     """Why the threshold at `alpha` is infinite in some of these groups, if it is."""
     for name in sorted(groups, key=lambda name: model.groups[name].rows.size):
         near, n = model.groups[name].neighbourhood, model.groups[name].rows.size
-        if (near is not None and near.bandwidth) or np.isfinite(
-            model.plain_laws[name].threshold(alpha)
-        ):
+        if (near is not None and near.bandwidth) or model.groups[name].thresholds.at(
+            alpha
+        ) < np.inf:
             continue
         if conformal_rank(alpha, n) > n:
             return (
@@ -39,39 +39,10 @@ def warn_if_unreachable(model: Model, groups: Iterable[str], levels: np.ndarray)
         warn(f"The threshold is infinite. {problem}")
 
 
-def diagnose(model: Model) -> xr.Dataset:
-    """Rank correlations of the scores with the next case's and with time, within groups."""
-    from scipy.stats import rankdata
-
-    keys = model.keys
-    rank, time = np.zeros(len(keys)), np.zeros(len(keys))
-    for group in model.groups.values():
-        for target, values in ((rank, model.scores), (time, keys.order)):
-            target[group.rows] = (rankdata(values[group.rows]) - 0.5) / group.rows.size - 0.5
-    rows = np.lexsort((keys.order, keys.series, keys.lead))
-    follows = np.rint(np.diff(keys.order[rows])) == 1
-    follows &= (np.diff(keys.series[rows]) == 0) & (np.diff(keys.lead[rows]) == 0)
-    lagged = _correlation(rank[rows[:-1][follows]], rank[rows[1:][follows]])
-    trend = _correlation(rank, time)
-    # A trend alone also correlates neighbours, which must not excuse it.
-    rest = rank - np.nan_to_num(trend) * time
-    memory = np.clip(
-        np.nan_to_num(_correlation(rest[rows[:-1][follows]], rest[rows[1:][follows]])), 0, 0.99
-    )
-    worth = np.unique(keys.key).size * (1 - memory) / (1 + memory)
-    return xr.Dataset({"autocorrelation": lagged, "trend": trend, "effective_cases": worth})
-
-
-def _correlation(one: np.ndarray, other: np.ndarray) -> float:
-    if one.size < 8 or not (np.ptp(one) > 1e-12 and np.ptp(other) > 1e-12):
-        return np.nan
-    return float(np.corrcoef(one, other)[0, 1])
-
-
 def describe(state: State) -> str:
     model, settings = state.model, state.model.settings
-    keys, sizes = model.keys, [group.rows.size for group in model.groups.values()]
-    first, last = np.lexsort((keys.lead, keys.order))[[0, -1]]
+    cases, sizes = model.bank.cases, [group.rows.size for group in model.groups.values()]
+    first, last = np.lexsort((cases.lead, cases.order))[[0, -1]]
     variables = [
         " ".join(
             filter(None, [block.name, units and f"[{units}]", "×".join(map(str, block.shape))])
@@ -80,11 +51,11 @@ def describe(state: State) -> str:
     ]
     masked = int((~model.geometry.valid).sum())
     span = " to ".join(f"{size:,}" for size in sorted({min(sizes), max(sizes)}))
-    names = sorted(model.groups, key=lambda g: (keys.lead[model.groups[g].rows[0]], len(g), g))
+    names = sorted(model.groups, key=lambda g: (cases.lead[model.groups[g].rows[0]], len(g), g))
     groups = f"{len(sizes)}, of {span} cases each: {some(np.array(names))}"
-    low, middle, high = np.quantile(model.scores, [0, 0.5, 1])
+    low, middle, high = np.quantile(model.bank.scores, [0, 0.5, 1])
     lines = {
-        "cases": f"{len(keys):,}, from {keys.label[first]} to {keys.label[last]}",
+        "cases": f"{len(cases):,}, from {cases.label[first]} to {cases.label[last]}",
         "pairing": "; ".join(state.notes),
         "field": ", ".join(variables) + (f"; {masked:,} cells masked" if masked else ""),
         "groups": groups if len(sizes) > 1 else "",
@@ -142,13 +113,12 @@ def _guarantee(state: State, fewest: int) -> str:
 
 
 def _dependence(model: Model) -> str | None:
-    found = diagnose(model)
-    lagged, trend, worth = (float(found[name]) for name in found.data_vars)
+    lagged, trend, worth = diagnose(model)
     if np.isnan(trend):
         return None
     text = "" if np.isnan(lagged) else f"lag-1 autocorrelation of scores {lagged:+.2f}, "
     text += f"trend {trend:+.2f}. "
-    cases = np.unique(model.keys.key).size
+    cases = np.unique(model.bank.cases.key).size
     remarks = []
     if lagged > 2.5 / np.sqrt(cases) and worth < 0.8 * cases:
         remarks.append(

@@ -10,17 +10,18 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
+from xcpd._checks import Limits
 from xcpd._messages import warn
+from xcpd._model.analogues.localizer import Localizer, as_localizer
+from xcpd._model.analogues.neighbourhood import default_size
 from xcpd._model.cases import varies_in_season
+from xcpd._model.margins.shift import CORRECTIONS
+from xcpd._model.settings import Settings
+from xcpd._model.trials import Trial, Trials
 from xcpd._numerics.scores import Score, resolve_score
-from xcpd._workflow.calibrate import Labelled, Names, prepare
+from xcpd._workflow.calibrate import Names, prepare
 from xcpd._workflow.calibration import Calibration
-from xcpd._workflow.checks import Limits
-from xcpd._workflow.fitting.correction import CORRECTIONS
-from xcpd._workflow.fitting.model import Settings
-from xcpd._workflow.fitting.neighbourhood import default_size
-from xcpd._workflow.localizer import Localizer, as_localizer
-from xcpd._workflow.trials import Trial, Trials
+from xcpd._workflow.reading import Labelled
 
 _SCORES = ("l1", "sobolev", "gaussian")
 #: A score other than ℓ2 is slower to sample, so it has to be better by more than noise.
@@ -61,15 +62,15 @@ def tune(
         missing=missing,
     )
     layout_options = {"dim": dim, "by": by, "weights": weights, "regrid": regrid}
-    paired = prepare(prediction, truth, start, bounds, device, layout_options)
-    search = _Search(Trials(paired.archive), paired.settings)
+    training = prepare(prediction, truth, start, bounds, device, layout_options)
+    search = _Search(Trials(training.pairs), training.settings)
 
     corrections = CORRECTIONS if "correction" in free else ()
     search.vary("correction", corrections)
     if "localize" in free:
-        keys = paired.archive.keys
-        dated = varies_in_season(keys.phase)
-        _search_localizers(search, dated, int(np.unique(keys.group, return_counts=True)[1].min()))
+        cases = training.pairs.cases
+        dated = varies_in_season(cases.phase)
+        _search_localizers(search, dated, int(np.unique(cases.group, return_counts=True)[1].min()))
         search.vary("correction", corrections)
     if "score" in free:
         search.vary("score", map(resolve_score, _SCORES), _SCORE_MARGIN)
@@ -79,7 +80,7 @@ def tune(
             f"{search.best.coverage:.0%} of the cases: errors change over time, so expect as "
             "little of later cases. See .trials for other settings, and update(window=, adapt=)."
         )
-    return Calibration(replace(paired.calibrated(search.best.settings), trials=search.table()))
+    return Calibration(replace(training.calibrated(search.best.settings), trials=search.table()))
 
 
 class _Search:

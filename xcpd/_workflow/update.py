@@ -7,26 +7,27 @@ from functools import partial
 from numbers import Real
 
 import numpy as np
-import xarray as xr
 
+from xcpd._checks import check_count
 from xcpd._labels.cases.labels import CaseLabels
 from xcpd._messages import some, warn
 from xcpd._model.cases import CaseTable
+from xcpd._model.extending import extend
+from xcpd._model.judging import Judge
+from xcpd._model.novelty import refuse_seen, seen
+from xcpd._model.pairs import Batch
+from xcpd._numerics.digest import digest
 from xcpd._numerics.draws import hash_words
-from xcpd._workflow.checks import check_count
-from xcpd._workflow.fitting.extend import extend
-from xcpd._workflow.fitting.model import Model
-from xcpd._workflow.new_cases import pair_unseen
-from xcpd._workflow.rows import hold_if_small, map_batches, select
-from xcpd._workflow.state import State, digest
+from xcpd._stores.calibration import State
+from xcpd._workflow.reading import Labelled, read_verified
 
 _DEFAULT_STEP = 0.01
 
 
 def updated(
     state: State,
-    prediction: xr.DataArray | xr.Dataset,
-    truth: xr.DataArray | xr.Dataset,
+    prediction: Labelled,
+    truth: Labelled,
     window: int | None,
     adapt: float | bool | None,
 ) -> State:
@@ -34,65 +35,68 @@ def updated(
     if window is not None:
         window = check_count("window", window, 1 if model.settings.localizer is None else 10)
     step = _step(adapt, state.adapt)
-    pairs, keys, columns = pair_unseen(state, prediction, truth, "update")
-    labels = CaseLabels.of(pairs.cases, pairs.rows, state.labels)
-    if (repeated := np.isin(keys.identity, model.keys.identity)).any():
-        if pairs.cases.init is not None or len(labels.dims) != 1:
-            raise ValueError(
-                f"The calibration already has other fields for {some(keys.label[repeated])}. Give "
-                "new cases labels of their own or, for revised data, calibrate again."
-            )
-        keys, labels = _numbered_on(keys, labels, model.keys)
-    sides = hold_if_small(pairs.prediction, pairs.truth)
+    found = read_verified(state, prediction, truth, distinct=True)
+    pairs = found.as_pairs(model.geometry, model.settings.bounds, "update")
+    labels = CaseLabels.of(found.cases, found.rows, state.labels)
+    known = seen(model, pairs, labelled=found.labelled)
+    # A forecast comes again as each of its leads is verified.
+    refuse_seen(pairs, known & ~np.isin(pairs.cases.key, pairs.cases.key[~known]), "update")
+    pairs, labels = pairs[np.flatnonzero(~known)], labels[np.flatnonzero(~known)]
+    cases, labels = _placed(pairs.cases, labels, model.bank.cases, found.labelled)
+    pairs = replace(pairs, cases=cases)
+
     # A case with gaps cannot be a base field, whichever way `missing` lets it be scored.
     rule = "raise" if model.settings.missing == "raise" else "drop"
     strict = replace(model, settings=replace(model.settings, missing=rule))
-    judge = partial(_judge, strict, state, keys, hold_if_small(*columns))
-    scores, described = map(np.concatenate, zip(*map_batches(judge, *sides), strict=True))
+    (scores,) = pairs.collect(partial(_scores, Judge(strict, state.layout.locate)))
     rows = np.flatnonzero(np.isfinite(scores))
-    if rows.size < len(keys):
-        warn(f"update leaves out {some(keys.label[np.isnan(scores)])}, for missing values.")
+    if rows.size < len(pairs):
+        warn(f"update leaves out {some(cases.label[np.isnan(scores)])}, for missing values.")
     if not rows.size:
         return state
-    if not step:
-        groups = {name: replace(group, levels=None) for name, group in model.groups.items()}
-        model = replace(model, groups=groups)
-    predicted, observed = (select(side, rows) for side in sides)
-    model, kept = extend(
-        model,
-        predicted,
-        observed,
-        keys[rows],
-        scores[rows],
-        described[rows],
-        window=window,
-        adapt=step,
-    )
+    model, kept = extend(model, pairs[rows], scores[rows], window=window, adapt=step)
     if state.bands is not None:
         warn("The bands were set for the old cases and are not kept. Call with_bands again.")
-    labels = (state.labels + labels[rows])[kept]
     note = "since updated with later cases"
+    features = [g.neighbourhood.features for g in model.groups.values() if g.neighbourhood]
     return replace(
         state,
         model=model,
-        labels=labels,
+        labels=(state.labels + labels[rows])[kept],
         notes=state.notes if note in state.notes else (*state.notes, note),
-        fingerprint=digest(state.fingerprint, keys.identity, scores, described, window, step),
+        fingerprint=digest(state.fingerprint, cases.identity, scores, window, step, *features),
         adapt=step,
         bands=None,
     )
 
 
-def _numbered_on(
-    keys: CaseTable, labels: CaseLabels, before: CaseTable
+def _scores(judge: Judge, span: slice, batch: Batch) -> list[np.ndarray]:
+    return [judge.score(batch)[:, 0]]
+
+
+def _placed(
+    cases: CaseTable, labels: CaseLabels, before: CaseTable, labelled: bool
 ) -> tuple[CaseTable, CaseLabels]:
-    """Undated cases that count from the start again follow on from the calibration's."""
-    order = keys.order - keys.order.min() + before.order.max() + 1
+    """Undated cases follow on from the calibration's, wherever their own count starts."""
+    repeated, dated = np.isin(cases.identity, before.identity), np.isfinite(cases.start).all()
+    if repeated.any() and (dated or len(labels.dims) != 1):
+        raise ValueError(
+            f"The calibration already has other fields for {some(cases.label[repeated])}. Give "
+            "new cases labels of their own or, for revised data, calibrate again."
+        )
+    if dated:
+        return cases, labels
+    order = cases.order + max(0, before.order.max() + 1 - cases.order.min())
+    cases = replace(
+        cases, order=order, occasion=order + max(0, before.occasion.max() - before.order.max())
+    )
+    if len(labels.dims) != 1 or (labelled and not repeated.any()):
+        return cases, labels
     numbers = order.astype(np.int64)
     ((axis, dim),) = labels.dims.items()
     label = np.char.add(f"{dim}=", numbers.astype(str))
-    keys = replace(keys, key=hash_words(keys.key, numbers), order=order, label=label)
-    return keys, CaseLabels(labels.dims, {axis: numbers})
+    cases = replace(cases, key=hash_words(cases.key, numbers), label=label)
+    return cases, CaseLabels(labels.dims, {axis: numbers})
 
 
 def _step(adapt: float | bool | None, before: float | None) -> float | None:
@@ -103,16 +107,3 @@ def _step(adapt: float | bool | None, before: float | None) -> float | None:
     if not (isinstance(adapt, Real) and 0 < adapt < 1):
         raise ValueError(f"adapt must be True, False or a step between 0 and 1; got {adapt!r}.")
     return float(adapt)
-
-
-def _judge(
-    model: Model,
-    state: State,
-    keys: CaseTable,
-    columns: tuple[np.ndarray, ...],
-    span: slice,
-    prediction: np.ndarray,
-    truth: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    scores = model.score(prediction, truth, keys[span], state.layout.locate)
-    return scores, model.describe(prediction, keys[span], [column[span] for column in columns])

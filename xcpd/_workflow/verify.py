@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xcpd._checks import check_count
 from xcpd._labels import Layout, Pairs
 from xcpd._labels.fields.indexing import is_lazy
 from xcpd._messages import warn
@@ -18,7 +19,6 @@ from xcpd._numerics.device import to_host
 from xcpd._numerics.geometry import Block
 from xcpd._numerics.metrics_texture import texture_scores
 from xcpd._version import __version__
-from xcpd._workflow.checks import check_count
 
 #: Name -> (long name, whether it is in the field's units), in the order of a result's columns.
 SCORES = {

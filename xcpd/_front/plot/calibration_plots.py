@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from xcpd._checks import check_level
 from xcpd._front.plot import canvas
 from xcpd._front.plot.canvas import ACCENT, GUIDE, MEMBERS, literal, short, shown
-from xcpd._workflow.checks import check_level
 from xcpd._workflow.evaluate import pvalue
 
 if TYPE_CHECKING:

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from xcpd._checks import check_count
 from xcpd._front.plot import drawing
 from xcpd._front.plot.canvas import shown
 from xcpd._front.plot.view import Labelled, View, first_member
-from xcpd._workflow.checks import check_count
 from xcpd._workflow.verify import verify_pairs
 
 if TYPE_CHECKING:

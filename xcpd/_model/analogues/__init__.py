@@ -1,0 +1,1 @@
+"""Finding the past cases that resemble a new one."""

@@ -1,0 +1,76 @@
+"""Arithmetic on flat fields that respects their variables, mask and bounds."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from xcpd._numerics.device import Array, namespace, to_device, to_host
+from xcpd._numerics.flow import score_fields
+from xcpd._numerics.geometry import Bounds, Geometry
+from xcpd._numerics.resident import resident
+from xcpd._numerics.scores import L2, Score
+
+
+def zero_masked(fields: Array, geometry: Geometry) -> Array:
+    if geometry.valid.all():
+        return fields
+    return namespace(fields).where(resident(geometry.valid, fields), fields, 0)
+
+
+def per_cell(values: np.ndarray, geometry: Geometry) -> np.ndarray:
+    """One value a variable, on the last axis, spread over its cells."""
+    if len(geometry.blocks) == 1:
+        return values
+    return np.repeat(values, [block.size for block in geometry.blocks], axis=-1)
+
+
+def variable_of(cells: np.ndarray, geometry: Geometry) -> np.ndarray:
+    return np.searchsorted([block.start for block in geometry.blocks], cells, "right") - 1
+
+
+def clipped(fields: Array, geometry: Geometry, bounds: Bounds | None) -> Array:
+    if bounds is None:
+        return fields
+    xp = namespace(fields)
+    low, high = xp.asarray(per_cell(np.array(bounds, dtype=fields.dtype).T, geometry))
+    return xp.clip(fields, low, high)
+
+
+def divisor(sizes: np.ndarray) -> np.ndarray:
+    """Sizes made safe to divide by."""
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+def score_on(
+    device: str | None,
+    score: Score,
+    geometry: Geometry,
+    residual: Array,
+    centre: Array,
+    scale: tuple[float, ...] | None = None,
+) -> np.ndarray:
+    """Scores computed on `device`, and brought to the host."""
+    sides = (
+        to_device(side.astype(residual.dtype, copy=False), device) for side in (residual, centre)
+    )
+    return to_host(score_fields(score, geometry, *sides, scale=scale))
+
+
+class ErrorMeter:
+    """The root mean square of each variable, exactly as the ℓ2 score computes it."""
+
+    def __init__(self, geometry: Geometry, device: str | None = None) -> None:
+        self._device, self._score, self._parts = device, L2(), [(slice(None), geometry)]
+        if len(geometry.blocks) > 1:
+            self._parts = []
+            for block in geometry.blocks:
+                cells, alone = block.cells, (replace(block, start=0),)
+                part = Geometry.build(alone, geometry.weights[cells], geometry.valid[cells])
+                self._parts.append((cells, part))
+
+    def __call__(self, residual: Array) -> np.ndarray:
+        moved = to_device(residual, self._device)
+        columns = [score_on(None, self._score, g, moved[:, c], moved[:, c]) for c, g in self._parts]
+        return np.stack(columns, axis=1)

@@ -1,0 +1,82 @@
+"""The forms of `base`: the fields that members start from, as offsets from the latent centre."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from xcpd._model.fields import per_cell
+from xcpd._model.gaps import gaps_in
+from xcpd._model.model import LatentSpace, Model
+from xcpd._model.stacks import MemoryStack, Stack
+from xcpd._numerics.device import Array, namespace
+from xcpd._numerics.draws import Stream, normal
+from xcpd._numerics.resident import fits_beside, resident
+
+BASES = ("residuals", "responses", "gaussian")
+
+
+@dataclass(frozen=True, eq=False)
+class Base:
+    kind: str
+    #: The user's own fields: `count` of them for all cases, or for each, starting at `first[case]`.
+    fields: Stack | None = None
+    count: int = 0
+    first: np.ndarray | None = None
+    #: The share of the difference between predictions that is added to a past truth.
+    shift: float = 1.0
+
+    @property
+    def from_bank(self) -> bool:
+        return self.kind in ("residuals", "responses")
+
+    def offsets(
+        self, model: Model, space: LatentSpace, picks: np.ndarray, keys: np.ndarray, seed: int
+    ) -> tuple[Array, np.ndarray]:
+        """An array of offsets, and each member's row in it, for `picks` of (cases, members)."""
+        geometry, bank, centre = model.geometry, model.bank, space.centre
+        own_row = np.arange(picks.size).reshape(picks.shape)
+        if self.kind == "gaussian":
+            cells, size = np.arange(geometry.size), per_cell(space.group.unit, geometry)
+            noise = np.empty((picks.size, geometry.size), centre.dtype)
+            for (case, member), pick in np.ndenumerate(picks):
+                noise[own_row[case, member]] = size * normal(
+                    seed, Stream.NOISE, keys[case], pick, cells
+                )
+            return namespace(centre).asarray(noise), own_row
+        if self.kind == "residuals" and self.shift == 1:
+            return _beside(centre, bank.residuals, picks, centre.dtype)
+
+        source = (
+            (bank.truths, bank.truth_rows[picks]) if self.fields is None else (self.fields, picks)
+        )
+        fields = _each(centre, *source)
+        if not self.from_bank and gaps_in(fields, geometry) is not None:
+            raise ValueError(
+                "The base fields have missing values at cells where the calibration has data. "
+                "Fill them, or use base='residuals'."
+            )
+        with np.errstate(invalid="ignore", over="ignore"):
+            offsets = space.maps.encode(fields) - centre[:, None]
+            if self.kind == "residuals":
+                offsets *= 1 - self.shift
+                offsets += self.shift * _each(centre, bank.residuals, picks)
+            return offsets.reshape(picks.size, -1).astype(centre.dtype, copy=False), own_row
+
+
+def _beside(
+    like: Array, stack: Stack, rows: np.ndarray, dtype: np.dtype
+) -> tuple[Array, np.ndarray]:
+    """The whole stack if it can stay on the device of `like`, and otherwise just these rows."""
+    if isinstance(stack, MemoryStack) and stack.dtype == dtype and fits_beside(stack.array, like):
+        return resident(stack.array, like), stack.index[rows]
+    distinct, index = np.unique(rows, return_inverse=True)
+    with np.errstate(over="ignore"):
+        array = stack.read(distinct).astype(dtype, copy=False)
+    return namespace(like).asarray(array), index.reshape(rows.shape)
+
+
+def _each(like: Array, stack: Stack, rows: np.ndarray) -> Array:
+    array, index = _beside(like, stack, rows, stack.dtype)
+    return array[namespace(like).asarray(index)]

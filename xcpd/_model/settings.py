@@ -1,0 +1,23 @@
+"""The choices that a model is fitted with."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from xcpd._model.analogues.localizer import Localizer
+from xcpd._numerics.geometry import Bounds
+from xcpd._numerics.scores import Score
+
+
+@dataclass(frozen=True)
+class Settings:
+    score: Score
+    correction: str | None = None
+    localizer: Localizer | None = None
+    bounds: Bounds | None = None
+    missing: str = "raise"
+
+    @property
+    def shift(self) -> float:
+        """How residual bases are formed; see `Localizer`."""
+        return 1.0 if self.localizer is None else self.localizer.shift

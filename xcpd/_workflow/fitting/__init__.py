@@ -1,1 +1,0 @@
-"""From paired arrays to a fitted model. Nothing here knows about labels."""

@@ -1,0 +1,1 @@
+"""How the work is cut into dask tasks."""

@@ -1,0 +1,71 @@
+"""Running a function over cases: at once if they are in memory, as dask tasks if they are lazy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from xcpd._labels.fields.indexing import is_lazy
+from xcpd._model.stacks import BATCH_BYTES, spans_between
+from xcpd._numerics.device import to_host
+from xcpd._workflow.graphs.lazy_stack import in_blocks
+from xcpd._workflow.graphs.names import shared
+
+#: Takes the rows of some cases and their (cases, values) fields; gives (cases, width).
+Task = Callable[[np.ndarray, Mapping[str, np.ndarray]], np.ndarray]
+
+
+def _lone_block(blocks: Any) -> Any:
+    while isinstance(blocks, list):
+        (blocks,) = blocks
+    return blocks
+
+
+def on_single_blocks(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Blockwise gives lists along the axes that a result lacks, or else copies to join them."""
+    return function(*map(_lone_block, arguments))
+
+
+def map_cases(task: Task, fields: Mapping[str, Any], width: int, token: Callable[[], str]) -> Any:
+    """(cases, samples, width), from fields of (cases, values) or (cases, samples, values).
+
+    The task sees each sample as a case of its own.
+    """
+    arrays = [field if field.ndim == 3 else field[:, None] for field in fields.values()]
+    work, rows = (task, tuple(fields)), np.arange(arrays[0].shape[0])
+    largest = max(arrays, key=lambda array: (is_lazy(array), array.size))
+    if not is_lazy(largest):
+        step = max(1, BATCH_BYTES * rows.size // max(1, largest.nbytes))
+        spans = spans_between([*range(0, rows.size, step), rows.size])
+        return np.concatenate([_run(work, rows[s], *(a[s] for a in arrays)) for s in spans])
+    import dask.array as da
+
+    lengths, name = largest.chunks[0], token()
+    inputs: list[Any] = [in_blocks(rows, lengths), ("case",)]
+    for i, array in enumerate(arrays):
+        array = array.rechunk({0: lengths, 2: -1}) if is_lazy(array) else in_blocks(array, lengths)
+        inputs += [array, ("case", "sample", f"values{i}")]
+    return da.blockwise(
+        partial(on_single_blocks, _run),
+        ("case", "sample", "answer"),
+        shared(work, f"xcpd-task-{name}"),
+        None,
+        *inputs,
+        new_axes={"answer": width},
+        name=f"xcpd-cases-{name}",
+        meta=np.empty((0, 0, 0)),
+    )
+
+
+def _run(work: tuple[Task, tuple[str, ...]], rows: np.ndarray, *blocks: Any) -> np.ndarray:
+    (task, names), samples = work, max(block.shape[1] for block in blocks)
+    fields = {
+        name: np.broadcast_to(to_host(block), (rows.size, samples, block.shape[2])).reshape(
+            rows.size * samples, -1
+        )
+        for name, block in zip(names, blocks, strict=True)
+    }
+    return task(np.repeat(rows, samples), fields).reshape(rows.size, samples, -1)

@@ -1,0 +1,127 @@
+"""From the user's labelled objects to the fields that the model takes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xcpd._labels import Cases, Layout
+from xcpd._model.analogues.localizer import Localizer
+from xcpd._model.cases import CaseTable
+from xcpd._model.pairs import PREDICTION, TRUTH, Pairs
+from xcpd._numerics.geometry import Bounds, Geometry
+from xcpd._stores.calibration import State
+from xcpd._workflow.covariates import covariate_fields, without_covariates
+from xcpd._workflow.graphs.lazy_stack import as_stacks
+
+Labelled = xr.DataArray | xr.Dataset
+
+
+def check_labelled(**objects: Any) -> None:
+    for name, obj in objects.items():
+        if not isinstance(obj, xr.DataArray | xr.Dataset):
+            raise TypeError(
+                f"{name} must be an xarray DataArray or Dataset; got {type(obj).__name__}. "
+                "Open a file with xarray.open_dataset, or wrap an array in xarray.DataArray."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Forecasts:
+    """New predictions, with each field as (*cases, values)."""
+
+    cases: Cases
+    fields: dict[str, Any]
+    #: The prediction proper, whose form results take.
+    like: Any
+
+    @property
+    def flat(self) -> dict[str, Any]:
+        return {name: field.reshape(self.cases.size, -1) for name, field in self.fields.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class Verified:
+    """The predictions that have a truth, with each field as (cases, [samples,] values)."""
+
+    cases: Cases
+    #: Which of `cases` these are, and their table.
+    rows: np.ndarray
+    table: CaseTable
+    fields: dict[str, Any]
+    #: Each case's row of the truth.
+    truth_index: np.ndarray
+    samples: xr.DataArray | None
+    summary: tuple[str, ...]
+
+    @property
+    def labelled(self) -> bool:
+        """Whether the cases have labels, and not just positions."""
+        return self.cases.init is not None or set(self.cases.dims) <= set(self.cases.variables)
+
+    def as_pairs(self, geometry: Geometry, bounds: Bounds | None, action: str) -> Pairs:
+        if self.samples is not None:
+            raise ValueError(
+                f"{action} needs one prediction and one truth a case, but got a 'sample' dimension "
+                f"of {self.samples.size}. Take .mean('sample') or .isel(sample=0), or rename it "
+                "and count its members as cases through `dim`."
+            )
+        stacks = as_stacks(self.fields)
+        stacks[TRUTH] = stacks[TRUTH].select(self.truth_index)
+        unmeasured = np.empty((self.rows.size, 0))
+        return Pairs(self.table, stacks, geometry, bounds, self.truth_index, unmeasured)
+
+
+@dataclass(frozen=True, eq=False)
+class Reader:
+    """Reads every prediction as the calibration's first was read."""
+
+    layout: Layout
+    localizer: Localizer | None
+
+    def forecasts(self, prediction: Labelled, *, lazy: bool = True) -> Forecasts:
+        own = without_covariates(prediction, self.localizer)
+        values, cases = self.layout.prediction(own, lazy=lazy)
+        columns = covariate_fields(self.localizer, prediction, cases)
+        shaped = {name: column.reshape(*cases.shape, -1) for name, column in columns.items()}
+        return Forecasts(cases, {PREDICTION: values, **shaped}, own)
+
+    def verified(
+        self, prediction: Labelled, truth: Labelled, *, distinct: bool, described: bool = True
+    ) -> Verified:
+        """With `distinct`, a shared truth is read once. `described` adds covariates."""
+        own = without_covariates(prediction, self.localizer)
+        found = self.layout.pair(own, truth, distinct_truths=distinct)
+        fields = {PREDICTION: found.prediction, TRUTH: found.truth}
+        if described:
+            fields.update(covariate_fields(self.localizer, prediction, found.cases, found.rows))
+        table, rest = (
+            found.cases.table[found.rows],
+            (found.truth_index, found.samples, found.summary),
+        )
+        return Verified(found.cases, found.rows, table, fields, *rest)
+
+
+def read_forecasts(state: State, prediction: Labelled, *, lazy: bool = True) -> Forecasts:
+    check_labelled(prediction=prediction)
+    found = Reader(state.layout, state.model.settings.localizer).forecasts(prediction, lazy=lazy)
+    state.model.check_cases(found.cases.table)
+    return found
+
+
+def read_verified(
+    state: State,
+    prediction: Labelled,
+    truth: Labelled,
+    *,
+    distinct: bool = False,
+    described: bool = True,
+) -> Verified:
+    check_labelled(prediction=prediction, truth=truth)
+    reader = Reader(state.layout, state.model.settings.localizer)
+    found = reader.verified(prediction, truth, distinct=distinct, described=described)
+    state.model.check_cases(found.table)
+    return found
