@@ -31,7 +31,7 @@ class CaseTable:
     valid: np.ndarray
     start: np.ndarray
     #: The same for cases that are held out together; see `folds`. Until then, their order.
-    occasion: np.ndarray = field(default=None)  # type: ignore[assignment]
+    occasion: np.ndarray = field(default=None)  # type: ignore[arg-type]
 
     def __post_init__(self) -> None:
         if self.occasion is None:

@@ -117,7 +117,7 @@ def _measure(
     else:
         residual[~ok] = 0
         filled, empty = np.count_nonzero(ok, axis=1), lacks_variable(ok, whole)
-        always, ever = ok[~empty].all(axis=0), ok[~empty].any(axis=0)
+        always, ever = np.array([ok[~empty].all(axis=0), ok[~empty].any(axis=0)])
     probes = np.stack([prediction[:, probe_cells], truth[:, probe_cells]], axis=1)
     checksums = np.ascontiguousarray(residual).view(np.uint32).sum(axis=1, dtype=np.uint32)
     masks = (np.packbits(always)[None], np.packbits(ever)[None])

@@ -118,7 +118,7 @@ class TrainingData:
             )
         _warn_of_small_samples(model)
         described, arrays = dump_score(next(iter(model.groups.values())).score)
-        chosen = repr(replace(settings, score=described))
+        chosen = repr({**vars(settings), "score": described})
         fingerprint = digest(self.fingerprint, chosen, model.bank.scores, *arrays.values())
         return State(self.layout, model, self.labels[order[kept]], notes, fingerprint)
 

@@ -99,7 +99,8 @@ def sample(
     check_device(device)
 
     found = read_forecasts(state, prediction)
-    cases, table, values = found.cases, found.cases.table, found.fields[PREDICTION]
+    cases, values = found.cases, found.fields[PREDICTION]
+    table = cases.table
     _check_reachable(state.model, np.unique(table.group), levels)
     start, own_fields = _base(base, state, found, block)
     home, field_bytes = device_holding(values), values.shape[-1] * values.dtype.itemsize
@@ -113,8 +114,9 @@ def sample(
     options = FlowOptions(int(seed), block, repulsion, solver, on_failure, device or home)
     tasks = EnsembleTasks(state, table, levels, start, options, tuple(found.fields), home)
     # Refuse now what would otherwise fail in a task.
-    for name in np.unique(table.group) if (runs := tasks.sampler.planner.runs) else ():
-        runs.starts(str(name))
+    if (runs := tasks.sampler.planner.runs) is not None:
+        for group in np.unique(table.group):
+            runs.starts(str(group))
     if not is_lazy(values):
         state.model.allowed_gaps(Batch(table, found.flat), state.layout.locate)
     drawn = (str(levels), levels.draw(0, np.zeros(1, np.uint64)), start.kind, start.first)

@@ -135,7 +135,7 @@ class Sampler:
             and space.geometry is model.geometry
         ):
             if group not in _NORMS:
-                _NORMS[group] = np.full(len(starts), np.nan)
+                _NORMS[group] = np.full(np.shape(starts)[0], np.nan)
             norms = _NORMS[group]
         result = flow_members(
             group.score,

@@ -136,7 +136,7 @@ def contents(tree: Mapping[str, xr.Dataset]) -> dict[str, Any]:
 def load(
     stored: Mapping[str, Any], tree: Mapping[str, xr.Dataset], banks: Mapping[str, RowReader]
 ) -> State:
-    root, layout = tree[""], load_layout(tree)
+    root, layout = tree[""], load_layout(dict(tree))
     localizer = None
     if (given := stored["localizer"]) is not None:
         localizer = Localizer(
