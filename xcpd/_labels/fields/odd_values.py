@@ -16,6 +16,10 @@ _UNIT_FACTORS = {
 _SENTINEL = re.compile(r"-?(9\.?9[9.]*|999+[08]|888+|777+|3276[678]|6553[45])(e\+\d+)?|-[19]|255")
 
 
+def is_sentinel(value: float) -> bool:
+    return bool(_SENTINEL.fullmatch(f"{value:.6g}"))
+
+
 def _is_fill(value: float, own: np.ndarray, other: np.ndarray) -> bool:
     """Whether a side's least or greatest value stands too far from all the rest to be data."""
     kept = own != value
@@ -24,7 +28,7 @@ def _is_fill(value: float, own: np.ndarray, other: np.ndarray) -> bool:
         return False
     gap = max(rest.min() - value, value - rest.max())
     spread = np.ptp(np.append(rest, other[kept & (other != value)]))
-    if _SENTINEL.fullmatch(f"{value:.6g}"):
+    if is_sentinel(value):
         # As -1 among amounts of rain.
         impossible = value < 0 == rest.min() and rest.max() > gap
         return bool(gap > 3 * spread or (count > 2 and (impossible or gap > 5 * rest.std())))

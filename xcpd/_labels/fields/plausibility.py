@@ -15,7 +15,7 @@ from xcpd._numerics.missing import usable
 _ENOUGH_VALUES = 2**14
 
 
-def _scattered(count: int, size: int) -> np.ndarray:
+def scattered(count: int, size: int) -> np.ndarray:
     """About `count` positions. Steps of the golden ratio fall in with no row length or season."""
     if count >= size:
         return np.arange(size)
@@ -26,15 +26,10 @@ def _probes(block: Block) -> tuple[np.ndarray, np.ndarray | None]:
     """A variable's cells to look at and, on a grid, which of them is each one's mirror image."""
     if not block.gridded:
         # A station can go wrong by itself.
-        return _scattered(1024, block.size), None
-
-    def mirrored(cells: np.ndarray) -> np.ndarray:
-        rows, columns = block.shape[-2:]
-        return cells + (rows - 1 - 2 * (cells // columns % rows)) * columns
-
-    half = _scattered(min(max(block.size // 4, 24), 256), block.size)
-    cells = np.union1d(half, mirrored(half))
-    return cells, np.searchsorted(cells, mirrored(cells))
+        return scattered(1024, block.size), None
+    half = scattered(min(max(block.size // 4, 24), 256), block.size)
+    cells = np.union1d(half, odd_cases.mirror_images(half, block.shape))
+    return cells, np.searchsorted(cells, odd_cases.mirror_images(cells, block.shape))
 
 
 def probe_cells(blocks: Sequence[Block]) -> np.ndarray:
@@ -69,7 +64,7 @@ def warn_if_implausible(
         cells, mirror = _probes(block)
         own, start = probes[:, :, start : start + cells.size], start + cells.size
         count = max(_ENOUGH_VALUES // cells.size, 64)
-        rows = _scattered(count, len(own))
+        rows = scattered(count, len(own))
         typical = _data(own[rows])
         present = ~np.isnan(typical[0])
         if not present.any():
