@@ -90,6 +90,8 @@ def test_a_subclass_of_a_built_in_score_does_not_get_its_closed_form():
         (lambda: scores.KNN(5, max_reference=3), "max_reference=3"),
         (lambda: scores.Sobolev(periodic="no"), "periodic='no'"),
         (lambda: xcpd.Repulsion(steps=0), "steps=0"),
+        (lambda: xcpd.Repulsion(steps=10**9), "at most 100,000"),
+        (lambda: xcpd.scores.Wavelet(10**9), "at most 32"),
         (lambda: type("Mine", (scores.Score,), {"name": "l2"}), "built-in"),
         (lambda: xcpd.calibrate(*make_pair(), score="rmse"), "'rmse'.*l2"),
         (lambda: xcpd.calibrate(*make_pair(), score=scores.L2), r"L2\(\)"),

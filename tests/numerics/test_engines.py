@@ -109,9 +109,21 @@ def test_arrays_that_do_not_fit_are_refused():
         blend(a, a, 1.0, 0.0, 1.0, out=np.ones((3, 16))[:, ::2])
 
 
-def test_a_formula_cannot_use_what_engines_round_differently():
-    with pytest.raises(AttributeError, match=r"xp\.exp"):
-        Formula(lambda xp, a: xp.exp(a))(np.ones((2, 2)))
+@Formula
+def skew(xp, a, exponent):
+    return xp.power(a, exponent) + xp.exp(-a) * xp.log(a) - xp.log1p(a) / xp.expm1(a)
+
+
+def test_powers_and_logarithms_are_numpys(move):
+    a = np.random.default_rng(0).uniform(0.1, 3, (2, 300)).astype("f")
+    expected = a**0.4 + np.exp(-a) * np.log(a) - np.log1p(a) / np.expm1(a)
+    slack = 0 if move is np.asarray else 1e-6
+    np.testing.assert_allclose(to_host(skew(move(a), 0.4)), expected, rtol=0, atol=slack)
+
+
+def test_a_formula_is_told_what_it_may_use():
+    with pytest.raises(AttributeError, match=r"xp\.sort.*sqrt"):
+        Formula(lambda xp, a: xp.sort(a))(np.ones((2, 2)))
 
 
 def test_a_wrong_loop_is_replaced_with_one_warning(monkeypatch):

@@ -276,6 +276,11 @@ def test_bad_options_are_refused_at_once(job, options, words):
         job[0].cpd.sample(job[1], **{"n": 3, **options})
 
 
+def test_too_many_members_for_repulsion_are_refused(job):
+    with pytest.raises(ValueError, match="at most 10,000; got n=100,000"):
+        job[0].cpd.sample(job[1], 100_000, repulsion=xcpd.Repulsion())
+
+
 def test_a_field_too_large_for_memory_is_refused(job):
     with pytest.raises(ValueError, match=r"needs about .* GB in one task"):
         job[0].cpd.sample(job[1], 10**11, repulsion=xcpd.Repulsion())

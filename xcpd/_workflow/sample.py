@@ -18,7 +18,7 @@ from xcpd._model.sampler.planner import ALPHA, THRESHOLD
 from xcpd._model.sampler.sampler import FlowOptions
 from xcpd._model.stacks import MemoryStack
 from xcpd._numerics.device import check_device, to_host
-from xcpd._numerics.flow import SOLVERS, STATUS_MEANINGS, Repulsion
+from xcpd._numerics.flow import SOLVERS, STATUS_MEANINGS, Repulsion, check_repulsion
 from xcpd._numerics.quantiles import conformal_rank
 from xcpd._stores.calibration import State
 from xcpd._version import __version__
@@ -92,8 +92,6 @@ def sample(
     if check_count("seed", seed, 0) >= 2**63:
         raise ValueError(f"seed must be below 2**63; got {seed}.")
     block = None if block is None else check_count("block", block)
-    if not (repulsion is None or isinstance(repulsion, Repulsion)):
-        raise TypeError(f"repulsion must be None or xcpd.Repulsion(...); got {repulsion!r}.")
     check_choice("solver", solver, SOLVERS)
     check_choice("on_failure", on_failure, ("raise", "flag"))
     check_device(device)
@@ -106,6 +104,7 @@ def sample(
     home, field_bytes = device_holding(values), values.shape[-1] * values.dtype.itemsize
     shape = block_shape(cases.shape, n, field_bytes, device or home, together=bool(repulsion))
     check_field_fits(field_bytes, 8 + 3 * shape[-1], f"sampling {shape[-1]:,}")
+    check_repulsion(repulsion, n)
     size = n * cases.size * field_bytes / 1e9
     check_task_fits(
         _DRAW_BYTES * n, f"Drawing n={n:,} members ({size:,.0f} GB)", "Use a smaller n."

@@ -19,7 +19,8 @@ def check(program: Program, run: Callable[..., None], xp: Any) -> None:
     """Raise unless `run` agrees with the array code on NumPy, on random operands.
 
     They fill more than one strip and thread block, and end in a short line if the formula allows.
-    A CPU must agree exactly. A GPU flushes the tiniest numbers to 0, so it gets some slack.
+    A CPU must agree exactly. A GPU flushes the tiniest numbers to 0 and has its own exp and log,
+    so it gets some slack.
     """
     rng, lines = np.random.default_rng(0), _LAYERS * _HEIGHT
     on_grid = any(a.kind in ("line", "column") or a.down or a.across for a in program.reads)
@@ -40,7 +41,8 @@ def check(program: Program, run: Callable[..., None], xp: Any) -> None:
         array_code.run(program, sweep, operands, expected)
     run(sweep, moved, found)
     together = to_host(xp.concatenate([part.ravel() for part in found]))
-    slack = 0.0 if xp is np else 16 * float(np.finfo(program.stored).eps)
+    bit = float(max(np.finfo(program.stored).eps, np.finfo(program.real).eps))
+    slack = 0.0 if xp is np else 16 * bit if program.exact else bit**0.5
     wanted = np.concatenate([part.ravel() for part in expected])
     if not np.allclose(together, wanted, rtol=slack, atol=slack, equal_nan=True):
         raise ArithmeticError("its results differ from the array code's")

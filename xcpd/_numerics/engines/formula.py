@@ -31,14 +31,16 @@ class Formula:
     """Makes a function of one cell's values into a loop over (fields, cells) arrays.
 
     The function takes `xp` and its operands, and returns a value, a `Sum`, or a tuple of these.
-    It may use + − × ÷, comparisons, & and |, and xp.sqrt, abs, minimum, maximum and where. Only
-    the first argument of minimum and maximum may be NaN. It must not write to an operand.
+    It may use + − × ÷, comparisons, & and |, and xp.sqrt, abs, minimum, maximum, where, exp,
+    expm1, log, log1p and power. Only the first argument of minimum and maximum may be NaN. It must
+    not write to an operand.
 
     An operand is a (fields, cells) array, with one row or column where all are the same; one
     number for each field; a plain number; or made by `picked`, `by_line`, `by_column` or
     `neighbour`. None and bools arrive as they are, and the function may branch on them.
 
-    Every engine on a CPU gives the same bits, so results do not depend on which one ran.
+    Every engine on a CPU gives the same bits, so results do not depend on which one ran. That
+    keeps numba from a formula with exp, log or power, where it would also lose NumPy's SIMD code.
 
     Examples
     --------
@@ -119,7 +121,7 @@ def _run(
         raise ValueError(f"XCPD_ENGINE={choice!r} is not known. Use one of {', '.join(_ENGINES)}.")
     large = sweep.fields * sweep.size >= _FEWEST_VALUES
     engine = "numba" if xp is np else "CUDA"
-    if choice != "arrays" and engine not in program.built:
+    if choice != "arrays" and engine not in program.built and (program.exact or xp is not np):
         eager = xp is not np or choice == "compiled"
         # While one thread loads numba, the others go on with the array code.
         if (eager or (large and _repays(program))) and _building.acquire(blocking=eager):
@@ -132,7 +134,9 @@ def _run(
     if loop is not None:
         return loop(sweep, operands, outputs)
     array_code.run(program, sweep, operands, outputs)
-    program.work += large * sweep.fields * sweep.size * (len(program.steps) + len(outputs))
+    program.work += (
+        large * program.exact * sweep.fields * sweep.size * (len(program.steps) + len(outputs))
+    )
 
 
 def _repays(program: Program) -> bool:

@@ -21,6 +21,9 @@ _CHOICES = {
     "minimum": ("{0} >= {1}", "{1}", "{0}"),
 }
 _FUNCTIONS = {"sqrt": "sqrt({0})", "abs": "fabs({0})"}
+#: Each maths library rounds these its own way.
+_LIBRARY = {name: f"{name}({{0}})" for name in ("exp", "expm1", "log", "log1p")}
+_LIBRARY["power"] = "pow({0}, {1})"
 _ARITHMETIC = {"add": "+", "sub": "-", "mul": "*", "truediv": "/"}
 _LOGIC = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "and": "&", "or": "|"}
 
@@ -55,12 +58,13 @@ class _Recorder:
         self._program = program
 
     def __getattr__(self, name: str) -> Callable[..., _Symbol]:
-        known = _CHOICES | _FUNCTIONS
+        known = _CHOICES | _FUNCTIONS | _LIBRARY
         if name not in known:
             raise AttributeError(
-                f"A formula cannot use xp.{name}, which engines would round differently. Apply it "
-                f"between formulas. These are allowed: {', '.join(known)}."
+                f"A formula cannot use xp.{name}. Apply it between formulas. These are allowed: "
+                f"{', '.join(known)}."
             )
+        self._program.exact &= name not in _LIBRARY
         return lambda *values: self._program.record(known[name], *values)
 
 
@@ -77,6 +81,8 @@ class Program:
         self.reads = [access for access in signature if isinstance(access, Access)]
         #: Each step's name, and its expression or else the (test, yes, no) of a choice.
         self.steps: list[tuple[str, str | tuple[str, ...]]] = []
+        #: Whether every step is one that all engines round alike.
+        self.exact = True
         symbols = [_Symbol(self, f"x{i}") for i in range(len(self.reads))]
         results = self.evaluate(_Recorder(self), symbols)
         self.summed = [isinstance(result, Sum) for result in results]

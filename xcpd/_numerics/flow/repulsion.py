@@ -12,18 +12,22 @@ from xcpd._numerics.flow.batch import Batch
 from xcpd._numerics.portable import beside, cast, column, dot, put_rows, ratio, take_rows
 from xcpd._numerics.scores.base import positive, whole
 
+#: Every pair of a case's members has a float64 distance, which makes 0.8 GB for this many.
+_MOST_MEMBERS = 10_000
+_MOST_STEPS = 100_000
+
 
 @dataclass(frozen=True)
 class Repulsion:
     """Push the members of each case apart, along their level sets.
 
     Each step moves member i along the part of Σⱼ (yᵢ − yⱼ) / ‖yᵢ − yⱼ‖² that is tangent to its
-    level set, and then flows it back onto that set.
+    level set, and then flows it back onto that set. A case can have at most 10,000 members.
 
     Parameters
     ----------
     steps : int
-        The number of steps. Each costs about as much as sampling without repulsion.
+        At most 100,000. Each costs about as much as sampling without repulsion.
     step_size : float
         The length of a step. It has no units: distances are measured against the size of the
         member's residual.
@@ -38,8 +42,18 @@ class Repulsion:
     step_size: float = 0.1
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "steps", whole("steps", self.steps))
+        object.__setattr__(self, "steps", whole("steps", self.steps, most=_MOST_STEPS))
         object.__setattr__(self, "step_size", positive("step_size", self.step_size))
+
+
+def check_repulsion(repulsion: object, members: int) -> None:
+    if not (repulsion is None or isinstance(repulsion, Repulsion)):
+        raise TypeError(f"repulsion must be None or xcpd.Repulsion(...); got {repulsion!r}.")
+    if repulsion is not None and members > _MOST_MEMBERS:
+        raise ValueError(
+            f"repulsion compares every pair of members, so it takes at most {_MOST_MEMBERS:,}; "
+            f"got n={members:,}. Draw fewer members, or leave out repulsion."
+        )
 
 
 def repel(batch: Batch, repulsion: Repulsion, solve: Callable[..., None]) -> None:

@@ -214,10 +214,12 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     return float(value)
 
 
-def whole(name: str, value: Any) -> int:
-    """`value` as an int, if it is a whole number of at least 1."""
+def whole(name: str, value: Any, *, most: float = math.inf) -> int:
+    """`value` as an int, if it is a whole number from 1 to `most`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
         raise ValueError(f"{name}={value!r} must be a whole number, 1 or more.")
+    if int(value) > most:
+        raise ValueError(f"{name}={value!r} is past the limit. Use at most {most:,}.")
     return int(value)
 
 

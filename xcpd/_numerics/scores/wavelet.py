@@ -14,6 +14,9 @@ from xcpd._numerics.scores.grids import Grids
 from xcpd._numerics.scores.kernel import Context, Curve, Kernel, Slope
 from xcpd._numerics.space import Space
 
+#: No grid has 2³² rows to halve.
+_MOST_LEVELS = 32
+
 
 class Wavelet(BuiltIn):
     """The root mean square of the residual's db2 detail coefficients.
@@ -24,7 +27,7 @@ class Wavelet(BuiltIn):
     Parameters
     ----------
     levels : int
-        The depth of the decomposition.
+        The depth of the decomposition, at most 32.
     periodic : bool
         Wrap around both axes (PyWavelets' "periodization"). By default only a full circle of
         longitude wraps, and other edges are mirrored (its "symmetric").
@@ -34,7 +37,7 @@ class Wavelet(BuiltIn):
     _needs_grid = True
 
     def __init__(self, levels: int = 3, *, periodic: bool = False) -> None:
-        self.levels = whole("levels", levels)
+        self.levels = whole("levels", levels, most=_MOST_LEVELS)
         self.periodic = flag("periodic", periodic)
 
     def _kernel(self, space: Space) -> Kernel:
