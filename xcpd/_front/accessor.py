@@ -44,6 +44,9 @@ class Accessor:
     bands = _Method()
     to_zarr = _Method()
     verify = _Method()
+    probability = _Method()
+    quantile = _Method()
+    area_mean = _Method()
 
     @property
     def plot(self) -> EnsemblePlots:

@@ -10,7 +10,9 @@ from xcpd._stores import open_ensemble, to_zarr
 from xcpd._workflow.bands import bands
 from xcpd._workflow.calibrate import calibrate
 from xcpd._workflow.calibration import Calibration, open_calibration
+from xcpd._workflow.compare import compare
 from xcpd._workflow.evaluate import contains, pvalue, score, threshold
+from xcpd._workflow.products import area_mean, probability, quantile
 from xcpd._workflow.sample import sample
 from xcpd._workflow.tune import tune
 from xcpd._workflow.verify import verify
