@@ -33,12 +33,28 @@ def test_held_out_coverage_is_that_of_contains(pyplot):
     assert covered[49] < 0.35
 
 
+def test_the_calibration_s_own_cases_are_not_called_held_out(pyplot):
+    prediction, truth = make_pair(60)
+    cal = xcpd.calibrate(prediction[:40], truth)
+    with pytest.warns(UserWarning, match="seen all"):
+        assert cal.plot.coverage(prediction[:40], truth).axes[0].lines[-1].get_label() != "held out"
+    with pytest.warns(UserWarning, match="seen 40"):
+        mixed = cal.plot.coverage(prediction, truth).axes[0].lines[-1]
+    assert mixed.get_label() == "held out"
+    new = cal.plot.coverage(prediction[40:], truth).axes[0].lines[-1]
+    np.testing.assert_array_equal(mixed.get_ydata(), new.get_ydata())
+
+
 def test_one_curve_for_each_lead_and_group(pyplot):
     prediction, truth = (side.convert_calendar("noleap") for side in make_pair(50))
     steps = xr.DataArray(np.array([24, 48], "m8[h]").astype("m8[ns]"), dims="step")
     forecast = xr.concat([prediction] * 2, steps)
-    cal = xcpd.calibrate(forecast, truth)
-    for figure in (cal.plot.scores(), cal.plot.threshold(), cal.plot.coverage(forecast, truth)):
+    cal = xcpd.calibrate(forecast[:, :40], truth)
+    for figure in (
+        cal.plot.scores(),
+        cal.plot.threshold(),
+        cal.plot.coverage(forecast[:, 42:], truth),
+    ):
         labels = [text.get_text().strip() for text in figure.axes[0].get_legend().get_texts()]
         assert labels[-2:] == ["step=24 h", "step=48 h"]
         figure.savefig(io.BytesIO(), dpi=30)

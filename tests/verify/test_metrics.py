@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 from scipy.ndimage import gaussian_filter
 
-from xcpd._numerics import metrics, metrics_texture
+from xcpd._numerics import metrics, metrics_counts, metrics_texture
 
 
 def case(count=7, shape=(30,), seed=0):
@@ -17,7 +17,10 @@ def case(count=7, shape=(30,), seed=0):
 
 
 def scores_of(members, truth, weights):
-    return metrics.ensemble_scores(members, truth, weights, np.random.default_rng(0))
+    blocks = [members[:1], members[1:]] if len(members) > 1 else [members]
+    given = blocks, truth, weights
+    histogram = metrics_counts.rank_histogram(*given, np.random.default_rng(0))
+    return metrics.cell_scores(*given) | metrics.field_scores(*given), histogram
 
 
 @pytest.mark.parametrize(("count", "size"), [(2, 1), (7, 30), (40, 5), (9, 70_000)])
@@ -100,17 +103,17 @@ def test_exchangeable_rain_has_flat_ranks_and_nominal_coverage(count):
     rain = np.maximum(np.random.default_rng(1).normal(size=(count + 1, 40_000)) - 0.43, 0)
     found, histogram = scores_of(rain[1:], rain[0], np.full(40_000, 1 / 40_000))
     np.testing.assert_allclose(histogram, 1 / (count + 1), atol=0.008)
-    levels = metrics.nominal_levels(count)
+    levels = metrics_counts.nominal_levels(count)
     np.testing.assert_allclose(
-        histogram @ metrics.coverage_matrix(count, levels), levels, atol=0.01
+        histogram @ metrics_counts.coverage_matrix(count, levels), levels, atol=0.01
     )
     assert found["spread_error_ratio"] == pytest.approx(1, abs=0.03)
 
 
 def test_levels_stop_at_the_range_of_the_members():
-    assert metrics.nominal_levels(19)[-1] == 0.9
-    assert metrics.nominal_levels(18)[-1] == 0.8
-    assert not metrics.coverage_matrix(19, np.array([0.9]))[[0, -1]].round(12).any()
+    assert metrics_counts.nominal_levels(19)[-1] == 0.9
+    assert metrics_counts.nominal_levels(18)[-1] == 0.8
+    assert not metrics_counts.coverage_matrix(19, np.array([0.9]))[[0, -1]].round(12).any()
 
 
 @pytest.mark.parametrize("shape", [(8, 10), (7, 9)])
@@ -123,15 +126,15 @@ def test_lsd_is_the_formula_on_the_full_spectrum(shape):
     beta = power(truth).mean()
     gaps = [np.log1p(power(member) / beta) - np.log1p(power(truth) / beta) for member in members]
     equal = np.full(shape, 1 / truth.size)
-    found = metrics_texture.log_spectral_distance(members, truth, equal)
+    found = metrics_texture.log_spectral_distance([members], truth, equal)
     assert found == pytest.approx(np.mean(np.square(gaps)))
 
 
 def test_mean_power_is_the_weighted_variance():
     _, truth, weights = case(1, (7, 10))
-    periodogram = metrics_texture.Periodogram(weights)
+    periodogram = metrics_texture.Periodogram(weights, truth)
     variance = np.cov(truth.ravel(), aweights=weights.ravel(), ddof=0)
-    assert periodogram.mean(periodogram(truth)) == pytest.approx(variance)
+    assert periodogram.total(periodogram(truth[None])) == pytest.approx(variance)
 
 
 def test_a_wave_peaks_at_its_wavenumber():
@@ -162,13 +165,13 @@ def test_patch_mmd_by_brute_force():
     a, b = patches([truth]), patches(members)
     within = sum(mean_kernel(itertools.product(side, side)) for side in (a, b))
     expected = within - 2 * mean_kernel(itertools.product(a, b))
-    assert metrics_texture.patch_mmd(members, truth, weights) == pytest.approx(expected)
+    assert metrics_texture.patch_mmd([members], truth, weights) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("shape", [(6, 7), (40, 50)])
 def test_patch_mmd_is_zero_for_perfect_members_and_grows_with_their_error(shape):
     noise, truth, weights = case(4, shape)
-    found = [metrics_texture.patch_mmd(truth + k * noise, truth, weights) for k in (0, 0.1, 0.5)]
+    found = [metrics_texture.patch_mmd([truth + k * noise], truth, weights) for k in (0, 0.1, 0.5)]
     assert 0 <= found[0] < 1e-12 < found[1] < found[2]
 
 
@@ -178,7 +181,7 @@ def test_texture_scores_notice_blur_and_noise():
     truth, members = fields[0], fields[1:]
 
     def texture(members, truth=truth):
-        flat = members.reshape(10, -1), truth.ravel(), np.full(truth.size, 1 / truth.size)
+        flat = [members.reshape(10, -1)], truth.ravel(), np.full(truth.size, 1 / truth.size)
         return metrics_texture.texture_scores(*flat, truth.shape)
 
     chance = [texture(np.delete(fields, k, axis=0), fields[k]) for k in range(11)]
@@ -193,7 +196,7 @@ def test_texture_ignores_units_and_masked_cells():
     weights[:, :3, :5] = 0
 
     def texture(members, truth):
-        flat = members.reshape(4, -1), truth.ravel(), weights.ravel() / weights.sum()
+        flat = [members.reshape(4, -1)], truth.ravel(), weights.ravel() / weights.sum()
         return metrics_texture.texture_scores(*flat, truth.shape)
 
     changed = [np.where(weights > 0, 1e-5 * field + 0.01, np.nan) for field in (members, truth)]
@@ -203,6 +206,35 @@ def test_texture_ignores_units_and_masked_cells():
 def test_a_uniform_truth_has_no_lsd():
     members, truth, weights = case(3, (9, 9))
     truth[:] = 0.1
-    assert np.isnan(metrics_texture.log_spectral_distance(members, truth, weights))
-    assert metrics_texture.patch_mmd(members, truth, weights) > 0.1
-    assert metrics_texture.patch_mmd(0 * members, truth, weights) == pytest.approx(0, abs=1e-12)
+    assert np.isnan(metrics_texture.log_spectral_distance([members], truth, weights))
+    assert metrics_texture.patch_mmd([members], truth, weights) > 0.1
+    assert metrics_texture.patch_mmd([0 * members], truth, weights) == pytest.approx(0, abs=1e-12)
+
+
+def test_variogram_score_by_brute_force():
+    members, truth, weights = case(5, (9,))
+    weights[3] = 0
+    misfits, shares = [], []
+    for i, j in itertools.permutations(range(9), 2):
+        expected = np.mean(np.abs(members[:, i] - members[:, j]) ** 0.5)
+        misfits.append((abs(truth[i] - truth[j]) ** 0.5 - expected) ** 2)
+        shares.append(weights[i] * weights[j])
+    found = metrics.variogram_score([members[:2], members[2:]], truth, weights)
+    assert found == pytest.approx(np.average(misfits, weights=shares))
+
+
+def test_a_sample_of_pairs_gives_nearly_the_variogram_score_of_all():
+    members, truth, weights = case(5, (400,))
+    roots = np.abs(members[:, :, None] - members[:, None]) ** 0.5
+    misfits = (np.abs(truth[:, None] - truth) ** 0.5 - roots.mean(axis=0)) ** 2
+    expected = np.average(misfits, weights=np.outer(weights, weights) * (1 - np.eye(400)))
+    assert metrics.variogram_score([members], truth, weights) == pytest.approx(expected, rel=0.06)
+
+
+def test_members_compared_in_groups_give_nearly_the_scores_of_all(monkeypatch):
+    members, truth, weights = case(600, (5,))
+    # Sorted members would spoil groups of neighbours.
+    members = members[np.argsort(members[:, 0])]
+    exact, _ = scores_of(members, truth, weights)
+    monkeypatch.setattr(metrics, "MOST_COMPARED", 200)
+    assert scores_of(members, truth, weights)[0] == pytest.approx(exact, rel=0.01, abs=0.01)

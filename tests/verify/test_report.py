@@ -12,7 +12,6 @@ import xarray as xr
 
 from tests.verify import builders
 from tests.verify.builders import gridded
-from xcpd._front import report
 from xcpd._front.report import write_report
 from xcpd._workflow.verify import verify
 
@@ -82,7 +81,7 @@ def test_never_overwrites_unasked_and_a_failure_leaves_the_old_file(tmp_path, mo
         raise OSError(28, "No space left on device")
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
-        patch.setattr(report.os, "fsync", full_disk)
+        patch.setattr(os, "fsync", full_disk)
         write_report(*scalars(), path, overwrite=True)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
     write_report(*scalars(1), path, overwrite=True)

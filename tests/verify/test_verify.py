@@ -1,5 +1,7 @@
 """`verify` on labelled data."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -176,8 +178,8 @@ def test_reliable_and_narrow_ensembles_are_told_apart():
 
 def test_bad_input_names_the_fix():
     ensemble, truth = gridded()
-    with pytest.raises(ValueError, match=r"rename\(number='sample'\)"):
-        verify(ensemble.rename(sample="number"), truth)
+    with pytest.raises(ValueError, match=r"rename\(run='sample'\)"):
+        verify(ensemble.rename(sample="attempt"), truth)
     with pytest.raises(ValueError, match="truth has a 'sample'"):
         verify(ensemble, ensemble)
     with pytest.raises(TypeError, match="ndarray"):
@@ -186,3 +188,64 @@ def test_bad_input_names_the_fix():
         verify(ensemble, truth, seed=-1)
     with pytest.raises(ValueError, match="weights"):
         verify(ensemble, truth, weights="cos")
+
+
+@pytest.mark.parametrize(
+    "name", ["member", "number", "realization", "ensemble", "member_id", "ens"]
+)
+def test_any_usual_name_for_the_members(name):
+    ensemble, truth = gridded(n=2)
+    other = ensemble.rename(sample=name).assign_coords({name: np.arange(1, 7)})
+    xr.testing.assert_identical(verify(other.transpose(..., name), truth), verify(ensemble, truth))
+
+
+def test_brier_score_and_reliability_by_their_definitions():
+    ensemble, truth = (side.round() for side in gridded())
+    result = verify(ensemble.chunk(time=2), truth, weights=None, thresholds=[289, 286]).compute()
+    assert result.threshold.values.tolist() == [289, 286]
+    assert result.threshold.units == "K"
+    for threshold in (289, 286):
+        at, votes, event = result.sel(threshold=threshold), ensemble > threshold, truth > threshold
+        chance = votes.mean("sample")
+        np.testing.assert_allclose(at.brier_score, ((chance - event) ** 2).mean(["lat", "lon"]))
+        fair = (chance - event) ** 2 - votes.var("sample", ddof=1) / 6
+        np.testing.assert_allclose(at.fair_brier_score, fair.mean(["lat", "lon"]), atol=1e-12)
+        table = at.reliability.mean("time").sel(probability=0.5)
+        assert table.sum() == pytest.approx(float((chance == 0.5).mean()))
+        assert table.sel(event=1) / table.sum() == pytest.approx(event.values[chance == 0.5].mean())
+
+
+def test_each_variable_has_its_own_thresholds():
+    tas = gridded()
+    both = [xr.Dataset({"tas": side, "ua": (side - 288).assign_attrs(units="m/s")}) for side in tas]
+    brier = verify(*both, thresholds={"tas": 289, "ua": [1, 2]}).brier_score
+    np.testing.assert_allclose(
+        brier.sel(variable="tas", threshold=289), brier.sel(variable="ua", threshold=1)
+    )
+    assert brier.sel(variable="tas", threshold=[1, 2]).isnull().all()
+
+
+@pytest.mark.parametrize("bad", ["1 mm", [], [[1, 2]], np.nan, {"pr": 1}, gridded()[1][0, 0]])
+def test_bad_thresholds_are_refused(bad):
+    with pytest.raises((TypeError, ValueError), match="thresholds"):
+        verify(*gridded(), thresholds=bad)
+
+
+def test_field_pvalues_are_even_for_an_exchangeable_truth_and_small_for_narrow_members():
+    draws = xr.DataArray(np.random.default_rng(0).normal(size=(5, 600, 30)))
+    ensemble, truth = builders.split(draws.rename(dim_0="sample", dim_1="case"))
+    ranks = np.rint(5 * verify(ensemble, truth).field_pvalue.values).astype(int)
+    np.testing.assert_allclose(np.bincount(ranks)[1:] / 600, 0.2, atol=0.05)
+    assert (verify(0.3 * ensemble[:, :20], truth[:20]).field_pvalue == 0.2).all()
+
+
+@pytest.mark.slow
+def test_thirty_thousand_members_need_little_memory():
+    members = xr.DataArray(np.random.default_rng(0).normal(size=(30_000, 1)), dims=("sample", "x"))
+    tracemalloc.start()
+    result = verify(members, xr.DataArray([0.0], dims="x"))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 300e6
+    exact = (2**0.5 - 1) / np.pi**0.5
+    np.testing.assert_allclose([result.crps, result.energy_score], exact, atol=0.005)

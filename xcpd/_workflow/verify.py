@@ -2,39 +2,24 @@
 
 from __future__ import annotations
 
-import zlib
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xcpd._checks import check_count
 from xcpd._labels import Layout, Pairs
+from xcpd._labels.cases.rules import as_names
 from xcpd._labels.fields.indexing import is_lazy
-from xcpd._messages import warn
-from xcpd._numerics import metrics
-from xcpd._numerics.device import to_host
-from xcpd._numerics.geometry import Block
-from xcpd._numerics.metrics_texture import texture_scores
+from xcpd._numerics import metrics_counts
 from xcpd._version import __version__
+from xcpd._workflow.ensemble_dims import along_sample, member_dims
+from xcpd._workflow.reading import Labelled, check_labelled
+from xcpd._workflow.verify_task import SCORES, Verifier
 
-#: Name -> (long name, whether it is in the field's units), in the order of a result's columns.
-SCORES = {
-    "energy_score": ("energy score", True),
-    "fair_energy_score": ("fair energy score", True),
-    "crps": ("continuous ranked probability score", True),
-    "fair_crps": ("fair continuous ranked probability score", True),
-    "lsd": ("log spectral distance", False),
-    "patch_mmd": ("squared maximum mean discrepancy of patches", False),
-    "spread": ("root mean variance of the members", True),
-    "rmse": ("root mean square error of the ensemble mean", True),
-    "spread_error_ratio": ("spread over error, adjusted for ensemble size", False),
-    "spectral_entropy": ("entropy of the eigenvalues of the members' covariance", False),
-    "missing_share": ("share of the ensemble's area left out for missing values", False),
-}
-_TASK_BYTES = 64 << 20
+Thresholds = ArrayLike | Mapping[str, ArrayLike] | None
 
 
 def verify(
@@ -44,6 +29,7 @@ def verify(
     weights: str | xr.DataArray | None = "area",
     dim: str | Sequence[str] | None = None,
     seed: int = 0,
+    thresholds: Thresholds = None,
 ) -> xr.Dataset:
     """Score an ensemble against what happened, case by case.
 
@@ -52,12 +38,14 @@ def verify(
         energy_score = (1/K) Σ_k ‖x_k − y‖ − 1/(2K²) Σ_kl ‖x_k − x_l‖
 
     (Gneiting and Raftery 2007). `crps` is the same at each cell, averaged by weight. The fair
-    versions have K(K−1) for K², which makes ensembles of different sizes comparable.
+    versions have K(K−1) for K², which makes ensembles of different sizes comparable if their
+    members are independent. They flatter members that were spread evenly, as xcpd's are.
 
     Parameters
     ----------
     ensemble
-        Any ensemble with a `sample` dimension, made by xcpd or not.
+        Any ensemble, made by xcpd or not, with its members along `sample` or a dimension of
+        another usual name, such as `member`, `number` or `realization`.
     truth
         Paired with the ensemble by label, as in `calibrate`. Scores are in its units.
     weights
@@ -68,15 +56,20 @@ def verify(
     seed
         Breaks ties between the truth and members. A case's draws depend only on this and on
         its own label.
+    thresholds
+        Values in the truth's units, or a mapping from variables to values. Each is an event, that
+        of a cell being above it, whose forecast probability is scored.
 
     Returns
     -------
     Dataset
         On the case dimensions, and lazy if an input is: `energy_score`, `fair_energy_score`,
-        `crps`, `fair_crps`, `lsd`, `patch_mmd`, `spread`, `rmse`, `spread_error_ratio`,
-        `spectral_entropy`, `missing_share`, `coverage` (along `nominal`) and `rank_histogram`
-        (along `rank`). Several variables are verified one by one, along `variable`. `lsd` and
-        `patch_mmd` are NaN without a 2-D grid.
+        `crps`, `fair_crps`, `variogram_score`, `lsd`, `patch_mmd`, `spread`, `rmse`,
+        `spread_error_ratio`, `field_pvalue`, `spectral_entropy`, `missing_share`, `coverage`
+        (along `nominal`) and `rank_histogram` (along `rank`). `thresholds` adds `brier_score`,
+        `fair_brier_score` and `reliability`, along `threshold`. Several variables are verified
+        one by one, along `variable`. `lsd` and `patch_mmd` are NaN without a 2-D grid.
+        :doc:`/verification` defines them all.
 
     Warns
     -----
@@ -90,48 +83,35 @@ def verify(
     >>> scores.energy_score.mean(), scores.coverage.sel(nominal=0.9).mean()  # doctest: +SKIP
     """
     seed = check_count("seed", seed, 0)
-    return verify_pairs(*pair_ensemble(ensemble, truth, weights=weights, dim=dim), seed=seed)
+    layout, pairs = pair_ensemble(ensemble, truth, weights=weights, dim=dim)
+    return verify_pairs(layout, pairs, seed=seed, thresholds=thresholds)
 
 
-def verify_pairs(
-    layout: Layout, pairs: Pairs, *, seed: int = 0, texture: bool = True
+def verify_raw(
+    prediction: Labelled,
+    truth: Labelled,
+    *,
+    cells: np.ndarray | None = None,
+    thresholds: Thresholds = None,
+    **pairing: Any,
 ) -> xr.Dataset:
-    """`verify` on cases already paired. Without `texture`, `lsd` and `patch_mmd` are skipped."""
-    table = pairs.cases.table
-    lead = table.lead.astype(np.float64) + 0.0
-    keys = np.stack([table.key, lead.view(np.uint64)], axis=1)[pairs.rows]
-    verifier = _Verifier(layout.blocks, seed, texture)
-    if is_lazy(pairs.prediction):
-        values = _lazily(verifier, pairs, keys, layout.weights)
-    else:
-        values = verifier([pairs.prediction], pairs.truth, keys, layout.weights)
-    return _label(values, layout, pairs)
+    """The scores of an uncalibrated prediction, which is one member unless it has its own.
 
-
-def check_ensemble(ensemble: object) -> None:
-    """Refuse anything but labelled data with members along `sample`."""
-    if not isinstance(ensemble, xr.DataArray | xr.Dataset):
-        raise TypeError(
-            f"The ensemble must be an xarray DataArray or Dataset; got {type(ensemble).__name__}. "
-            "Wrap it: xr.DataArray(values, dims=('sample', 'case', 'y', 'x'))."
-        )
-    if not ensemble.sizes.get("sample"):
-        raise ValueError(
-            f"The ensemble needs members along a dimension called 'sample'; its sizes are "
-            f"{dict(ensemble.sizes)}. Rename the members' dimension, as in "
-            ".rename(number='sample'), or use .expand_dims('sample') on a single forecast."
-        )
+    `cells` marks the values of the flat field to score, so that a mask can match an ensemble's.
+    Gaps are not warned of, since a prediction usually covers more than its truth.
+    """
+    check_labelled(prediction=prediction)
+    if not member_dims(prediction, as_names(pairing.get("dim"), "dim")):
+        prediction = prediction.drop_vars("sample", errors="ignore").expand_dims("sample")
+    layout, pairs = pair_ensemble(prediction, truth, **pairing)
+    return verify_pairs(layout, pairs, thresholds=thresholds, cells=cells, quiet=True)
 
 
 def pair_ensemble(
-    ensemble: xr.DataArray | xr.Dataset,
-    truth: xr.DataArray | xr.Dataset,
-    *,
-    weights: str | xr.DataArray | None = "area",
-    dim: str | Sequence[str] | None = None,
+    ensemble: Labelled, truth: Labelled, *, dim: str | Sequence[str] | None = None, **options: Any
 ) -> tuple[Layout, Pairs]:
     """Members and truths, flattened and matched by label."""
-    check_ensemble(ensemble)
+    ensemble = along_sample(ensemble, as_names(dim, "dim"))
     if "sample" in getattr(truth, "dims", ()):
         raise ValueError(
             "The truth has a 'sample' dimension. Pass the ensemble first and one truth second; "
@@ -139,113 +119,80 @@ def pair_ensemble(
         )
     if dim is None and "case" in ensemble.dims and "cpd_status" not in ensemble.coords:
         dim = "case"
-    layout = Layout.learn(ensemble, truth, dim=dim, weights=weights)
+    layout = Layout.learn(ensemble, truth, dim=dim, **options)
     return layout, layout.pair(ensemble, truth)
 
 
-@dataclass(frozen=True)
-class _Verifier:
-    """The task: some cases -> (case, variable, SCORES and then the rank histogram)."""
-
-    blocks: tuple[Block, ...]
-    seed: int
-    texture: bool
-
-    def __call__(
-        self, parts: list[Any], truths: Any, keys: np.ndarray, weights: np.ndarray
-    ) -> np.ndarray:
-        count = sum(part.shape[1] for part in parts)
-        values = np.full((len(keys), len(self.blocks), len(SCORES) + count + 1), np.nan)
-        for case, key in enumerate(keys):
-            members = [member for part in parts for member in to_host(part[case])]
-            truth = to_host(truths[case])
-            for out, block in zip(values[case], self.blocks, strict=True):
-                rows = [member[block.cells] for member in members]
-                self._fill(out, block, rows, truth[block.cells], weights[block.cells], key)
-        return values
-
-    def of_blocks(self, parts: list[Any], *others: list[Any]) -> np.ndarray:
-        # dask nests one list per summed-over axis; only the members' axis has several blocks.
-        return self([part[0] for part in parts], *(blocks[0] for blocks in others))
-
-    def _fill(
-        self,
-        out: np.ndarray,
-        block: Block,
-        members: list[np.ndarray],
-        truth: np.ndarray,
-        weights: np.ndarray,
-        key: np.ndarray,
-    ) -> None:
-        support = metrics.Support.find(members, truth, weights)
-        _warn_of_gaps(support, block.name)
-        scores = {"missing_share": support.missing_share}
-        if support.usable:
-            rng = np.random.default_rng([self.seed, *key.tolist(), zlib.crc32(block.name.encode())])
-            found, out[len(SCORES) :] = metrics.ensemble_scores(
-                members, truth, support.weights, rng
-            )
-            scores |= found
-            if block.gridded and self.texture:
-                scores |= texture_scores(members, truth, support.weights, block.shape)
-        out[: len(SCORES)] = [scores.get(name, np.nan) for name in SCORES]
+def verify_pairs(
+    layout: Layout,
+    pairs: Pairs,
+    *,
+    seed: int = 0,
+    thresholds: Thresholds = None,
+    cells: np.ndarray | None = None,
+    **options: bool,
+) -> xr.Dataset:
+    """`verify` on cases already paired, with the `options` of `Verifier`."""
+    table = pairs.cases.table
+    lead = table.lead.astype(np.float64) + 0.0
+    keys = np.stack([table.key, lead.view(np.uint64)], axis=1)[pairs.rows]
+    verifier = Verifier(layout.blocks, seed, _threshold_table(thresholds, layout), **options)
+    weights = layout.weights if cells is None else layout.weights * cells
+    if is_lazy(pairs.prediction):
+        values = verifier.lazily(pairs, keys, weights)
+    else:
+        values = verifier.at_once(pairs, keys, weights)
+    return _label(values, layout, pairs, np.fmax.reduce(verifier.thresholds))
 
 
-def _warn_of_gaps(support: metrics.Support, name: str) -> None:
-    # The text leaves out the case so that Python shows it once; the result says which they are.
-    if not support.usable:
-        warn(f"In some cases of {name!r}, no cell has a truth and all members. They score NaN.")
-    elif support.missing_share > 0:
-        lacking = "some members have" if support.ragged else "the truth has"
-        warn(
-            f"In some cases of {name!r}, {lacking} no value at cells that the ensemble covers. "
-            "Those cells are left out of those cases; `missing_share` in the result says when, "
-            "and how much of the area."
+def _threshold_table(thresholds: Thresholds, layout: Layout) -> np.ndarray:
+    """(variable, threshold), with NaN where a variable does not have that threshold."""
+    names = [block.name for block in layout.blocks]
+    if thresholds is None:
+        return np.empty((len(names), 0))
+    given = thresholds if isinstance(thresholds, Mapping) else dict.fromkeys(names, thresholds)
+    rows = {name: i for known in (layout.prediction_names, names) for i, name in enumerate(known)}
+    if not given or not set(given) <= set(rows):
+        raise ValueError(f"thresholds names {list(given)}, but the variables are {names}.")
+    lists = {rows[name]: _threshold_list(values) for name, values in given.items()}
+    every = np.array(list(dict.fromkeys(np.concatenate(list(lists.values())))))
+    return np.where([np.isin(every, lists.get(i, [])) for i in range(len(names))], every, np.nan)
+
+
+def _threshold_list(given: Any) -> np.ndarray:
+    values = np.atleast_1d(given)
+    a_field = isinstance(given, xr.DataArray) and not set(given.dims) <= {"threshold", "quantile"}
+    if values.dtype.kind not in "fiu" or values.ndim > 1 or not values.size or a_field:
+        raise TypeError(
+            "thresholds must be a number, a list such as [1, 10], or a mapping such as "
+            f"{{'pr': [1, 10]}}; got a {type(given).__name__} of shape {np.shape(given)}. For "
+            "thresholds that vary by cell, subtract them from both sides and pass 0."
         )
+    if not np.isfinite(values).all():
+        raise ValueError(f"thresholds must be finite; got {values.tolist()}.")
+    return values.astype(np.float64)
 
 
-def _lazily(verifier: _Verifier, pairs: Pairs, keys: np.ndarray, weights: np.ndarray) -> Any:
-    import dask.array as da
-
-    members = pairs.prediction
-    _, count, size = members.shape
-    most = max(1, _TASK_BYTES // (count * size * members.dtype.itemsize))
-    # Only split: merging chunks of cases would copy them.
-    cases = tuple(
-        min(most, chunk - start) for chunk in members.chunks[0] for start in range(0, chunk, most)
-    )
-    return da.blockwise(
-        verifier.of_blocks,
-        "nvm",
-        *(members.rechunk({0: cases, 2: -1}), "nsp"),
-        *(pairs.truth.rechunk((cases, -1)), "np"),
-        *(da.from_array(keys, chunks=(cases, -1)), "nk"),
-        *(da.from_array(weights, chunks=-1), "p"),
-        new_axes={"v": len(verifier.blocks), "m": len(SCORES) + count + 1},
-        # Joining the members' blocks would double the memory of a task.
-        concatenate=False,
-        meta=np.empty((0, 0, 0)),
-        token="verify",
-    )
-
-
-def _label(values: Any, layout: Layout, pairs: Pairs) -> xr.Dataset:
+def _label(values: Any, layout: Layout, pairs: Pairs, thresholds: np.ndarray) -> xr.Dataset:
     count = pairs.prediction.shape[1]
-    levels = metrics.nominal_levels(count)
-    histogram = values[..., len(SCORES) :]
-    coverage = (histogram[..., None] * metrics.coverage_matrix(count, levels)).sum(axis=-2)
     several = len(layout.blocks) > 1
+    units = layout.units[0] if len(set(layout.units)) == 1 else None
+
+    def described(long_name: str, units: str | None) -> dict[str, str]:
+        return {"long_name": long_name} | ({"units": units} if units else {})
 
     def wrap(array: Any, long_name: str, units: str | None, *extra: str) -> xr.DataArray:
         dims = ("variable", *extra) if several else extra
         labelled = pairs.cases.wrap(array if several else array[:, 0], pairs.rows, extra_dims=dims)
-        return labelled.assign_attrs({"long_name": long_name} | ({"units": units} if units else {}))
+        return labelled.assign_attrs(described(long_name, units))
 
-    units = layout.units[0] if len(set(layout.units)) == 1 else None
     variables = {
         name: wrap(values[..., column], long_name, units if dimensional else "1")
         for column, (name, (long_name, dimensional)) in enumerate(SCORES.items())
     }
+    levels, end = metrics_counts.nominal_levels(count), len(SCORES) + count + 1
+    histogram = values[..., len(SCORES) : end]
+    coverage = (histogram[..., None] * metrics_counts.coverage_matrix(count, levels)).sum(axis=-2)
     variables["coverage"] = wrap(
         coverage, "share of the area inside the members' central interval", "1", "nominal"
     )
@@ -254,6 +201,21 @@ def _label(values: Any, layout: Layout, pairs: Pairs) -> xr.Dataset:
         "nominal": ("nominal", levels, {"long_name": "nominal coverage"}),
         "rank": ("rank", np.arange(count + 1), {"long_name": "members below the truth"}),
     }
+    if thresholds.size:
+        table = values[..., end:].reshape((*values.shape[:2], thresholds.size, count + 1, 2))
+        for prefix in ("", "fair "):
+            brier = table * metrics_counts.brier_matrix(count, fair=bool(prefix))
+            variables[prefix.replace(" ", "_") + "brier_score"] = wrap(
+                brier.sum(axis=(-2, -1)), f"{prefix}Brier score", "1", "threshold"
+            )
+        meaning = "share of the area with this forecast probability and outcome"
+        variables["reliability"] = wrap(table, meaning, "1", "threshold", "probability", "event")
+        chances = np.arange(count + 1) / count
+        coords |= {
+            "threshold": ("threshold", thresholds, described("value to be exceeded", units)),
+            "probability": ("probability", chances, described("share of members above", "1")),
+            "event": ("event", [0, 1], {"long_name": "1 if the truth is above the threshold"}),
+        }
     if several:
         coords["variable"] = [block.name for block in layout.blocks]
         coords["variable_units"] = ("variable", [unit or "" for unit in layout.units])

@@ -76,11 +76,18 @@ def sample(calibration: str, prediction: str, n: int, **options: Any) -> None:
         print(f"{int((status != 0).sum()):,} of {status.size:,} members are flagged in cpd_status")
 
 
-def verify(ensemble: str, truth: str, *, weights: str = "area", **options: Any) -> None:
+def verify(
+    ensemble: str,
+    truth: str,
+    *,
+    prediction: str | None = None,
+    weights: str = "area",
+    **options: Any,
+) -> None:
     from xcpd._front.report import write_report
 
-    job = Job.taken_from(options, sides=("ensemble", "truth"))
-    outputs.check_place(job.output, [ensemble, truth])
+    job = Job.taken_from(options, sides=("ensemble", "truth", *["prediction"] * bool(prediction)))
+    outputs.check_place(job.output, [name for name in (ensemble, truth, prediction) if name])
     outputs.check_new_report(job.output, job.overwrite)
     names = job.names
     if names:
@@ -90,10 +97,13 @@ def verify(ensemble: str, truth: str, *, weights: str = "area", **options: Any) 
             names = {name: name for name in names.values()}
     members = job.read_cases(ensemble, "ensemble", names)
     observed = job.read(truth, "truth", names.values())
+    raw = job.read_cases(prediction, "prediction", job.names) if prediction else None
     cells = inputs.read_weights(weights, job.storage_options)
 
     with progress_bar("Verifying", job.progress):
-        scores = write_report(members, observed, job.output, weights=cells, overwrite=job.overwrite)
+        scores = write_report(
+            members, observed, job.output, prediction=raw, weights=cells, overwrite=job.overwrite
+        )
     print(_mean_scores(scores))
     print(f"Wrote {job.output}")
 

@@ -300,10 +300,12 @@ def _add_verify(commands: Any) -> Any:
         f"self-contained HTML report.\n\n{_INPUTS}",
         "xcpd verify ensemble.zarr 'observed/*.nc' -o report.html",
     )
-    parser.add_argument("ensemble", metavar="ENSEMBLE", help="members along 'sample'")
+    parser.add_argument("ensemble", metavar="ENSEMBLE", help="any ensemble, made by xcpd or not")
     parser.add_argument("truth", metavar="TRUTH", help="what happened")
     _add_shared(parser, "REPORT.html", "the report to write", "ensemble")
-    _add_weights(parser.add_argument_group("scores"))
+    scores = parser.add_argument_group("scores")
+    scores.add_argument("--prediction", metavar="RAW", help="the raw prediction, to compare with")
+    _add_weights(scores)
     return parser
 
 

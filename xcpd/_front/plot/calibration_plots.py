@@ -11,46 +11,60 @@ import xarray as xr
 
 from xcpd._checks import check_level
 from xcpd._front.plot import canvas
-from xcpd._front.plot.canvas import ACCENT, GUIDE, MEMBERS, literal, short, shown
+from xcpd._front.plot.canvas import ACCENT, GUIDE, MEMBERS, Sheet, literal, short, shown, split
+from xcpd._messages import warn
+from xcpd._model.novelty import seen
+from xcpd._workflow.calibration import Calibration, state_of
+from xcpd._workflow.ensemble_dims import case_dim, dim_role
 from xcpd._workflow.evaluate import pvalue
+from xcpd._workflow.reading import Labelled, read_verified
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from xcpd._workflow.calibration import Calibration
-
 _MOST_IN_LEGEND = 8
 
 
 class CalibrationPlots:
-    """Figures of a calibration. Each method returns a matplotlib `Figure`."""
+    """Figures of a calibration. Each method returns a matplotlib `Figure`.
+
+    `ax` is where to draw. Further keywords, such as ``color`` or ``figsize``, go to matplotlib.
+    """
 
     def __init__(self, cal: Calibration) -> None:
         self._cal = cal
 
-    def scores(self, alpha: float = 0.1) -> Figure:
+    def scores(self, alpha: float = 0.1, *, ax: Axes | None = None, **style: Any) -> Figure:
         """The calibration scores in time, with the threshold at `alpha` where there is only one.
 
         A trend or a cycle is a sign that the cases are not exchangeable.
         """
         alpha = check_level(alpha)
-        return shown(_draw_scores, self._cal.scores, self._thresholds(alpha), alpha)
+        return shown(
+            _draw_scores, ax, split(style, ())[1], self._cal.scores, self._thresholds(alpha), alpha
+        )
 
-    def threshold(self) -> Figure:
+    def threshold(self, *, ax: Axes | None = None, **style: Any) -> Figure:
         """The threshold against the nominal coverage 1 − α, for each group."""
-        return shown(_draw_thresholds, self._thresholds((np.arange(1, 200) / 200).tolist()))
+        return shown(
+            _draw_thresholds,
+            ax,
+            split(style, ())[1],
+            self._thresholds((np.arange(1, 200) / 200).tolist()),
+        )
 
     def coverage(
-        self, prediction: xr.DataArray | xr.Dataset, truth: xr.DataArray | xr.Dataset
+        self, prediction: Labelled, truth: Labelled, *, ax: Axes | None = None, **style: Any
     ) -> Figure:
         """The share of whole fields inside the conformal set, against the nominal coverage.
 
-        Pass cases that the calibration has not seen. The shading holds 90% of the curves that
-        exchangeable cases would give, at each level, with these numbers of cases.
+        Pass cases that the calibration has not seen; its own are left out, with a warning. The
+        shading holds 90% of the curves that exchangeable cases would give, at each level.
         """
-        pvalues = pvalue(prediction, truth, self._cal)
-        return shown(_draw_coverage, pvalues.compute(), self._cal.scores)
+        style, scores = split(style, ())[1], self._cal.scores
+        pvalues, name = _unseen(prediction, truth, self._cal)
+        return shown(_draw_coverage, ax, style, pvalues.compute(), scores, name)
 
     def _thresholds(self, alpha: Any) -> xr.DataArray:
         with warnings.catch_warnings():
@@ -60,15 +74,24 @@ class CalibrationPlots:
         return thresholds.where(np.isfinite(thresholds))
 
 
-def _longest(values: xr.DataArray) -> str:
-    """The dimension that counts the cases: time if there is one."""
-
-    def rank(dim: Any) -> tuple[bool, int]:
-        index = values.indexes.get(dim)
-        dated = isinstance(index, xr.CFTimeIndex) or values[dim].dtype.kind == "M"
-        return dated, values.sizes[dim]
-
-    return str(max(values.dims, key=rank))
+def _unseen(prediction: Labelled, truth: Labelled, cal: Calibration) -> tuple[xr.DataArray, str]:
+    """The p-values without the calibration's own cases, if others remain, and what to call them."""
+    pvalues, state = pvalue(prediction, truth, cal), state_of(cal)
+    found, model = read_verified(state, prediction, truth, distinct=True), state.model
+    if found.samples is not None:
+        return pvalues, "members"
+    pairs = found.as_pairs(model.geometry, model.settings.bounds, "plot.coverage")
+    known = seen(model, pairs, labelled=found.labelled)
+    if known.all():
+        warn(
+            "The calibration has seen all these cases, so their coverage says nothing of new "
+            "ones. Pass cases that it has not seen."
+        )
+        return pvalues, "calibration cases"
+    if known.any():
+        warn(f"The calibration has seen {known.sum():,} of these cases, which are left out.")
+        pvalues = pvalues.where(found.cases.wrap(known, found.rows) == 0)
+    return pvalues, "held out"
 
 
 def _curves(values: xr.DataArray, along: str) -> Iterator[tuple[np.ndarray, dict[str, Any]]]:
@@ -98,13 +121,12 @@ def _score_label(values: xr.DataArray, name: str) -> str:
     return literal(f"{name} ({units})" if units and units != "1" else name)
 
 
-def _draw_scores(
-    figure: Figure, scores: xr.DataArray, threshold: xr.DataArray, alpha: float
-) -> None:
-    axes, along = figure.subplots(), _longest(scores)
+def _draw_scores(sheet: Sheet, scores: xr.DataArray, threshold: xr.DataArray, alpha: float) -> None:
+    axes, along = sheet.axes(), str(case_dim(scores))
     x = canvas.label_axis(axes, along, scores[along].values)
+    dots = {"linestyle": "", "marker": ".", "markersize": 5 if scores.size < 500 else 2.5}
     for values, style in _curves(scores, along):
-        axes.plot(x, values, ".", markersize=5 if scores.size < 500 else 2.5, **style)
+        axes.plot(x, values, **sheet.styled(**dots, **style))
     if threshold.size == 1 and threshold.notnull():
         label = f"threshold at α = {alpha:g}"
         axes.axhline(threshold.item(), color=ACCENT, linestyle="--", linewidth=1.2, label=label)
@@ -114,30 +136,33 @@ def _draw_scores(
     _legend(axes, "best")
 
 
-def _draw_thresholds(figure: Figure, thresholds: xr.DataArray) -> None:
-    axes = figure.subplots()
+def _draw_thresholds(sheet: Sheet, thresholds: xr.DataArray) -> None:
+    axes = sheet.axes()
     for values, style in _curves(thresholds, "alpha"):
-        axes.plot(1 - thresholds["alpha"].values, values, drawstyle="steps-post", **style)
+        axes.plot(
+            1 - thresholds["alpha"].values, values, **sheet.styled(drawstyle="steps-post", **style)
+        )
     axes.set(xlim=(0, 1), xlabel="nominal coverage, 1 − α", title="Threshold against level")
     axes.set_ylabel(_score_label(thresholds, "threshold"))
     _legend(axes)
 
 
-def _draw_coverage(figure: Figure, pvalues: xr.DataArray, scores: xr.DataArray) -> None:
+def _draw_coverage(sheet: Sheet, pvalues: xr.DataArray, scores: xr.DataArray, name: str) -> None:
     from scipy.stats import betabinom
 
-    along = _longest(scores)
-    pvalues = pvalues if along in pvalues.dims else pvalues.expand_dims(along)
+    if all(dim_role(pvalues, dim) == "lead" for dim in pvalues.dims):
+        pvalues = pvalues.expand_dims("case")
+    along = str(case_dim(pvalues))
     title = f"Coverage of whole fields, {int(pvalues.count())} cases"
-    axes = canvas.coverage_axes(figure, title, "share of the cases covered")
+    axes = canvas.coverage_axes(sheet, title, "share of the cases covered")
     alpha = np.arange(1, 100) / 100
     # Leads share their truths, so chance is that of one curve's cases, not of all.
-    past, new = (max(int(values.count(along).max()), 1) for values in (scores, pvalues))
+    past, new = (max(int(values.count(case_dim(values)).max()), 1) for values in (scores, pvalues))
     rank = np.minimum(np.ceil((1 - alpha) * (past + 1)), past)
     low, high = betabinom.ppf([[0.05], [0.95]], new, rank, past + 1 - rank) / new
     axes.fill_between(1 - alpha, low, high, color=GUIDE, alpha=0.2, lw=0, label="chance (90%)")
     for values, style in _curves(pvalues, along):
         if (values := values[~np.isnan(values)]).size:
-            style["label"] = style["label"] if pvalues.ndim > 1 else "held out"
-            axes.plot(1 - alpha, (values[:, None] > alpha).mean(axis=0), **style)
+            style["label"] = style["label"] if pvalues.ndim > 1 else name
+            axes.plot(1 - alpha, (values[:, None] > alpha).mean(axis=0), **sheet.styled(**style))
     _legend(axes)

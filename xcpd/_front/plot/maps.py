@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from xcpd._front.plot.canvas import MEMBERS, label_axis, literal
+from xcpd._front.plot import coasts
+from xcpd._front.plot.canvas import literal
 from xcpd._front.plot.view import View
 from xcpd._labels.grid.geography import cell_edges, wrap
 
@@ -27,7 +28,10 @@ class Map:
         self.places = [view.labels(axis) for axis in surface]
         self.kind = "mesh" if len(surface) == 2 else "line"
         self.thin = tuple(slice(None, None, -(-axis.length // _MOST)) for axis in surface)
-        self.geographic = frame.rectilinear
+        self.geographic = frame.rectilinear and self.kind == "mesh"
+        #: How to draw values along a line.
+        dots: dict[str, Any] = {"linestyle": "", "marker": "o"}
+        self.joined = {} if view.is_ordered(surface[-1]) else dots
         if frame.places and frame.geography and surface == frame.surface:
             lat, lon = frame.geography[0], _without_seam(frame.geography[1])
             if lat.ndim == 1 or _is_smooth(lat, lon):
@@ -54,17 +58,24 @@ class Map:
         return min(max(height / width, 0.4), 1.4)
 
     def draw(self, axes: Axes, values: np.ndarray, **style: Any) -> Any:
-        """Draw the values, and return what a colour bar needs (None for a line)."""
-        if self.kind == "line":
-            axes.plot(label_axis(axes, self.names[0], self.places[0]), values, color=MEMBERS)
-            return None
+        """Draw a mesh or points, and return what a colour bar needs."""
         y, x = self.places
-        axes.set(xlabel=literal(self.names[1]), ylabel=literal(self.names[0]), facecolor="0.88")
-        axes.set_box_aspect(self.shape)
+        style = {"rasterized": True, **style}
+        if self.geographic and coasts.placement(axes):
+            style |= coasts.placement(axes)
+        else:
+            axes.set(xlabel=literal(self.names[1]), ylabel=literal(self.names[0]))
+            axes.set(box_aspect=self.shape, facecolor="0.88")
         if self.kind == "points":
             size = min(max(25_000 * self.shape / values.size, 0.5), 60)
-            return axes.scatter(x, y, size, values, linewidths=0, rasterized=True, **style)
-        return axes.pcolormesh(x, y, values[self.thin], rasterized=True, **style)
+            # An outline keeps a station with a pale value visible.
+            style = {"s": size, "edgecolor": "0.25", "linewidth": 0.3 * (size > 10), **style}
+            image: Any = axes.scatter(x, y, c=values, **style)
+        else:
+            image = axes.pcolormesh(x, y, values[self.thin], **style)
+        if self.geographic:
+            coasts.draw(axes, x, y)
+        return image
 
 
 def _without_seam(lon: np.ndarray) -> np.ndarray:

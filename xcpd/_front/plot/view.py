@@ -10,14 +10,14 @@ import numpy as np
 import xarray as xr
 
 from xcpd._front.plot.canvas import short
-from xcpd._labels import Layout, Pairs
+from xcpd._labels import Layout, Pairs, tables
 from xcpd._labels.fields.indexing import is_lazy
 from xcpd._labels.grid.field_grid import Axis, FieldGrid
 from xcpd._numerics.device import to_host
 from xcpd._numerics.metrics import has_value
-from xcpd._workflow.verify import check_ensemble, pair_ensemble
-
-Labelled = xr.DataArray | xr.Dataset
+from xcpd._workflow.ensemble_dims import along_sample
+from xcpd._workflow.reading import Labelled
+from xcpd._workflow.verify import pair_ensemble
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,6 @@ class View:
     def of(
         cls, ensemble: Labelled, truth: Labelled | None, variable: str | None, **options: Any
     ) -> View:
-        check_ensemble(ensemble)
         # A member stands in for a missing truth, so that the axes are recognised as usual.
         other = first_member(ensemble) if truth is None else truth
         layout, pairs = pair_ensemble(ensemble, other, **options)
@@ -84,6 +83,15 @@ class View:
             return axes[-2:-1]
         return axes[-2:]
 
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return (*self.pairs.cases.dims, *self.frame.dims)
+
+    def is_ordered(self, axis: Axis) -> bool:
+        """Whether neighbours on an axis belong together, as stations and names do not."""
+        listed = axis.role == "cell" or axis.dim.lower() in tables.POINT_DIMS
+        return not listed and self.labels(axis).dtype.kind in "fiumM"
+
     def labels(self, axis: Axis) -> np.ndarray:
         """An axis's labels; longitudes run on across a seam."""
         labels = self.frame.labels(axis) if axis.label else axis.positions
@@ -95,9 +103,6 @@ class View:
     def rows(self, at: Mapping[str, Any]) -> xr.DataArray:
         """Positions in `pairs` of the cases that `at` selects, NaN for those without a truth."""
         cases = self.pairs.cases
-        known = [*cases.dims, *self.frame.dims]
-        if unknown := [name for name in at if name not in known]:
-            raise ValueError(f"Cannot select along {unknown}; the dimensions are {known}.")
         rows = cases.wrap(np.arange(len(self.pairs.rows), dtype=float), self.pairs.rows)
         chosen = {name: label for name, label in at.items() if name in cases.dims}
         try:
@@ -129,7 +134,7 @@ class View:
         rows = self.rows(at)
         axes = {axis.dim: axis for axis in self.frame.axes if axis.dim not in at}
         series = [str(dim) for dim in rows.dims]
-        ordered = [dim for dim, axis in axes.items() if axis.role != "cell" and axis.length > 1]
+        ordered = [dim for dim, axis in axes.items() if self.is_ordered(axis) and axis.length > 1]
         ordered.sort(key=lambda dim: axes[dim] in self.surface)
         free = [*ordered[::-1], *(dim for dim in series[::-1] if rows.sizes[dim] > 1), *axes]
         along = next(iter(free), None) if along is None else along
@@ -159,7 +164,7 @@ class View:
             return self.line(None, {})
         *across, last = self.surface
         present = ~np.isnan(self.case(row, {}, self.surface).members[0])
-        if last.role == "cell" and self.pairs.rows.size > 1:
+        if not self.is_ordered(last) and self.pairs.rows.size > 1:
             return self.line(None, {last.dim: self.labels(last)[present.argmax()]})
         at = {}
         for axis in across:
@@ -213,4 +218,4 @@ class View:
 
 
 def first_member(ensemble: Labelled) -> Labelled:
-    return ensemble.isel(sample=0, drop=True)
+    return along_sample(ensemble).isel(sample=0, drop=True)
