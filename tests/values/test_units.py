@@ -4,6 +4,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
+import pint
 import pytest
 import xarray as xr
 from hypothesis import given
@@ -73,6 +74,18 @@ def test_expressions_agree_with_udunits(text):
     assert_agrees_with_udunits(text)
 
 
+@pytest.mark.parametrize("style", ["D", "~D", "C", "~C", "P", "~P"])
+def test_units_that_pint_wrote_are_read(style):
+    """As `.pint.dequantify()` leaves them."""
+    registry = pint.get_application_registry()
+    for text in ("kg/m**2/s", "1/s", "ug/m**3", "hPa/hour", "degC", "degC/day", "percent", "knot"):
+        one = registry.Quantity(1.0, text)
+        written = format(one.units, style)
+        assert convert(1.0, written, in_si(written)) == pytest.approx(one.to_base_units().m), (
+            written
+        )
+
+
 TERMS = st.tuples(
     st.sampled_from([" ", "*", "/", " / "]),
     st.sampled_from(["m", "km", "kg", "s", "day", "K", "hPa", "W", "umol", "(m/s)", "(3 h)"]),
@@ -95,12 +108,15 @@ def test_products_agree_with_udunits(terms):
         ("kgm-2s-1; kg/m2s; kg/m^2 s; kg/(m2 s); KG/M2/S; mms-1; kg m^(-2) s^(-1)", 1, "mm/s"),
         ("Wm-2; w/m2; W/m²; Watts/meter^2", 1, "W m-2"),
         ("Celsius_scale; degrees Celsius; ℃; ºC; Deg C; DEGC; degsC; K @ 273.15", 1, "degC"),
-        ("0.1 degC; 0.1 Celsius", 0.1, "degC"),
+        ("0.1 degC; 0.1 Celsius; tenths of degrees C; 0.1 oC", 0.1, "degC"),
         ("K/100km; degC/100 km; K 100km-1; 1e-5 Km-1", 0.01, "K/km"),
         ("K/decade; degC per decade; 0.1 K a-1", 0.1, "K/yr"),
         ("ppb; ppbv; PPBV; nmol/mol; 1e-9", 1e-9, "mol mol-1"),
+        ("parts per billion; Parts per billion by volume; 0.001 parts_per_million", 1, "ppbv"),
+        ("ppbm; ppbw; parts per billion by mass", 1e-9, "kg/kg"),
+        ("mm/pentad; 0.2 mm_per_day; 2 tenths of a mm per day", 0.2, "mm/day"),
         ("gkg-1; psu; PSS-78", 1e-3, "kgkg-1"),
-        ("per cent; percent; %", 0.01, "0 to 1"),
+        ("per cent; percent; percentage; %", 0.01, "0 to 1"),
         ("gC m-2 d-1; g C/m2/day", 1e-3, "kgC m-2 day-1"),
         ("Sv", 1e6, "m3 s-1"),
         ("mm-1", 1000, "m-1"),

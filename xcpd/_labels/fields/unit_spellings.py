@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections.abc import Callable
 
 #: Single words, and their meaning in pint's language.
 WORDS = {
     word: meaning
     for meaning, words in {
-        "degC": "C c celsius centigrade degc",
-        "degF": "F f fahrenheit degf",
+        "degC": "C c oC celsius centigrade degc",
+        "degF": "F f oF fahrenheit degf",
         "K": "k degk",
         "m": "m M gpm",
         "10 m": "gpdm gpdam",
@@ -28,16 +29,19 @@ WORDS = {
         "knot": "kt kts",
         "nautical_mile": "nmile",
         "international_calorie": "cal calorie calories",
+        "5 day": "pentad",
         "month": "mon mo month months",
         "year": "y yr yrs year years annum",
         "1": "fraction frac unitless none",
-        "0.01": "%",
+        "0.01": "% percentage hundredths",
         "0.001": "‰ permil",
         "0.1": "tenths",
         "0.125": "okta oktas octa octas",
         "1e-9": "ppb",
         "1e-12": "ppt",
         "1e-15": "ppq",
+        "mg/kg": "ppmm ppmw",
+        "ug/kg": "ppbm ppbw",
         "umol/mol": "ppmv",
         "nmol/mol": "ppbv",
         "pmol/mol": "pptv",
@@ -61,16 +65,24 @@ DISPUTED = frozenset(_DISPUTED.split())
 _DEGREES = r"(?i)(?:\bdeg(?:ree)?s?|°)[ _.]*"
 _END = r"(?![a-z_])"
 
+
+def _parts_per(found: re.Match[str]) -> str:
+    return f"pp{found[1][0]}{found[3] or ''}".lower()
+
+
 #: Patterns and what replaces them, in this order.
-_PHRASES = (
+_PHRASES: tuple[tuple[str, str | Callable[[re.Match[str]], str]], ...] = (
     (r"[−–]", "-"),
     (r"[·×]", " "),
     (r"[{}\[\]]", ""),
-    (r"\*\*", "^"),
+    (r" *(\*\*|\^) *", "^"),
     (r"\^\(([-+]?\d+)\)", r"^\1"),
     (r"(?<=[A-Za-z]) +(?=-\d)", ""),
     (r"^\(?0 ?(-|to|\.\.) ?1\)?$|^-$", "1"),
-    (r"(?i) per | ?\bper_|^per ", "/"),
+    (r"(?i)\bparts?[ _]per[ _]thousand\b", "permil"),
+    (r"(?i)\bparts?[ _]per[ _](m|b|tr)illion([ _]by[ _](v|m|w)[a-z]+)?", _parts_per),
+    (r"(?i)(?<=ths) of (an? )?", " "),
+    (r"(?i)[ _]per[ _]|^per[ _]", "/"),
     (r"^/", "1/"),
     (r"(?i)_scale\b", ""),
     (_DEGREES + r"(c|celsius|centigrade)" + _END, "degC"),
