@@ -15,7 +15,8 @@ import numpy as np
 import xarray as xr
 
 from xcpd._labels.cases.rules import CaseRules
-from xcpd._labels.fields.targets import Regridding, Target
+from xcpd._labels.fields.grid_fit import Regridding
+from xcpd._labels.fields.targets import Target
 from xcpd._labels.grid.field_grid import Axis, FieldGrid, in_degrees
 from xcpd._labels.grid.projection import Projection, described
 from xcpd._labels.grid.regrid import Regridder

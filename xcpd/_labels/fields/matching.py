@@ -10,6 +10,7 @@ import xarray as xr
 from xcpd._labels import tables
 from xcpd._labels.cases import identifiers, keys
 from xcpd._labels.cases.cases import Cases
+from xcpd._labels.fields.grid_fit import check_regrid, fit_grid
 from xcpd._labels.fields.parsed_input import (
     ParsedInput,
     bare,
@@ -17,7 +18,7 @@ from xcpd._labels.fields.parsed_input import (
     is_identifier,
     label_values,
 )
-from xcpd._labels.fields.targets import Target, check_regrid, fit_grid, member_attrs, with_units
+from xcpd._labels.fields.targets import Target, member_attrs, with_units
 from xcpd._labels.fields.variables import fields_of, match_variables
 from xcpd._labels.grid.areas import cell_areas, given_weights
 from xcpd._labels.grid.field_grid import grid_of

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,6 +14,7 @@ from xcpd._labels import tables
 from xcpd._labels.cases.cases import Cases
 from xcpd._labels.fields import quantities
 from xcpd._labels.fields.flatten import PACKING, Reading, Steps
+from xcpd._labels.fields.grid_fit import Regridding, mismatch_error
 from xcpd._labels.fields.parsed_input import ParsedInput
 from xcpd._labels.fields.units import (
     IDENTITY,
@@ -24,22 +24,12 @@ from xcpd._labels.fields.units import (
     scale_between,
     warn_if_by_volume,
 )
-from xcpd._labels.grid.alignment import Alignment, MismatchError, align
+from xcpd._labels.grid.alignment import MismatchError, align
 from xcpd._labels.grid.field_grid import FieldGrid, grid_of
-from xcpd._labels.grid.regrid import METHODS, Regridder, build_regridder, horizontal_grid
 from xcpd._messages import warn
 
 #: Every input is searched for a level, which should not cost the loading of pint.
 _HECTOPASCALS = {"Pa": 0.01, "hPa": 1, "mb": 1, "mbar": 1, "millibar": 1, "millibars": 1}
-
-
-@dataclass(frozen=True, eq=False)
-class Regridding:
-    regridder: Regridder
-    #: The prediction's horizontal axes after the truth's other ones.
-    source: FieldGrid
-    #: The weights were made elsewhere, and so give the truth's own order, not xcpd's.
-    stored_order: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +123,7 @@ class Target:
             fix = (
                 "Put it on that grid, or calibrate again from an archive on its own, with regrid=."
             )
-            raise explain(mismatch, parsed, name, grid, goal, "calibration", fix) from None
+            raise mismatch_error(mismatch, parsed, name, grid, goal, "calibration", fix) from None
         if alignment.guessed and not (is_truth or self.same_order):
             raise ValueError(
                 f"The prediction's {name!r} has no coordinates for its field {grid}, so its "
@@ -214,34 +204,6 @@ def _versions(parsed: ParsedInput) -> tuple[int, ...]:
     return tuple(np.argsort(values, kind="stable").tolist())
 
 
-def explain(
-    mismatch: MismatchError,
-    parsed: ParsedInput,
-    name: str,
-    grid: FieldGrid,
-    goal: FieldGrid,
-    other: str,
-    grid_fix: str,
-) -> ValueError:
-    """Turn a mismatch between an archive and the `other` side into advice."""
-    axis, side = mismatch.axis, parsed.side
-    shown = f"The {side}'s {name!r} is on {grid}, but the {other}'s is on {goal}."
-    if axis is None or axis in (grid if mismatch.extra else goal).surface:
-        return ValueError(f"The grids differ. {shown} {grid_fix}")
-    if mismatch.extra:
-        kind = "an ensemble dimension" if axis.role == "member" else "a dimension"
-        renamed = " If it is the case dimension under a new name, rename it." * (not axis.role)
-        return ValueError(
-            f"The {side} has {kind} {axis.dim!r} (size {axis.size}) that the {other} lacks. Take "
-            f"the mean with .mean({axis.dim!r}), select one value, or count each as a case by "
-            f"calibrating with dim=['time', {axis.dim!r}].{renamed} {shown}"
-        )
-    return ValueError(
-        f"The fields differ along {axis.dim!r}. {shown} Select the same values of it from both, "
-        "under the same name; regrid= only changes horizontal grids."
-    )
-
-
 def _pressure(coords: Mapping[str, xr.Variable]) -> float | None:
     """The pressure level in hPa, if there is just one."""
     for name, coord in coords.items():
@@ -261,56 +223,6 @@ def check_level(parsed: ParsedInput, template: Mapping[str, xr.Variable]) -> Non
             f"The {parsed.side} is at {have:g} hPa, but the truth's template is at {want:g} hPa. "
             "Select the same level, or drop the coordinate if this is meant."
         )
-
-
-def check_regrid(regrid: object) -> None:
-    """Refuse a misspelt method even when the grids turn out to match."""
-    word = isinstance(regrid, str) and regrid.isidentifier()
-    if word and regrid not in METHODS and not os.path.exists(str(regrid)):
-        raise ValueError(
-            f"regrid={regrid!r} is neither one of {METHODS} nor the path of a weights file."
-        )
-
-
-def fit_grid(
-    prediction: ParsedInput,
-    name: str,
-    grid: FieldGrid,
-    truth: ParsedInput,
-    goal: FieldGrid,
-    regrid: Any,
-    built: dict[tuple, Regridder],
-) -> tuple[Regridding | None, bool]:
-    """The regridding that a variable needs, if any, and whether its order is the truth's."""
-    method = isinstance(regrid, str) and regrid in METHODS
-    fix = "Pass regrid='bilinear', 'conservative' or 'nearest' to put it on the truth's grid."
-    if regrid is None or method:
-        try:
-            return None, _in_order(align(grid, goal), goal)
-        except MismatchError as mismatch:
-            if regrid is None:
-                raise explain(mismatch, prediction, name, grid, goal, "truth", fix) from None
-
-    own, other = (grid, goal) if method else (grid.as_stored(), goal.as_stored())
-    upper = goal.axes[: len(goal.axes) - goal.horizontal]
-    labels = {str(axis.label): goal.coords[str(axis.label)] for axis in upper if axis.label}
-    source = replace(own, axes=upper + own.surface, coords={**own.coords, **labels})
-    grids = horizontal_grid(prediction, own), horizontal_grid(truth, other)
-    try:
-        found = align(grid, source)
-    except MismatchError as mismatch:
-        raise explain(mismatch, prediction, name, grid, goal, "truth", fix) from None
-    key = tuple((grid.dims, f.places) for grid, f in zip(grids, (own, other), strict=True))
-    if key not in built:
-        built[key] = build_regridder(regrid, *grids)
-    return Regridding(built[key], source, not method), _in_order(found, source)
-
-
-def _in_order(alignment: Alignment, goal: FieldGrid) -> bool:
-    return all(
-        index is None or np.array_equal(index, axis.positions)
-        for index, axis in zip(alignment.indexers, goal.axes, strict=True)
-    )
 
 
 def member_attrs(parsed: ParsedInput, name: str) -> dict[str, Any]:
