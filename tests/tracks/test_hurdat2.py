@@ -106,7 +106,7 @@ BROKEN_FIXES = [
     (3, " 0000", " 2500", "'2500'"),
     (7, " 1200", " 12", "'12'"),
     (3, " 80", "nan", "wind 'NAN'"),
-    (3, " 985", " 98", "pressure '98'"),
+    (3, " 985", " 9B5", "pressure '9B5'"),
     (3, "HU", "", "status"),
     (4, "L", "LL", "record identifier"),
     (3, ", -999", "", "20 fields"),
@@ -145,11 +145,31 @@ def test_a_broken_file_is_refused(read, content, message, on_error):
         read(content, on_error=on_error)
 
 
+@pytest.mark.parametrize("on_error", ["raise", "skip"])
+@pytest.mark.parametrize(
+    ("old", "new", "name"),
+    [
+        ("  960", "    0", "pressure"),
+        ("  960", "-9999", "pressure"),
+        ("  90", " 999", "wind"),
+        ("  110", "  -10", "wind_radius"),
+        ("   15", " 9999", "max_wind_radius"),
+    ],
+)
+def test_an_impossible_measure_is_missing_but_its_fix_is_kept(read, old, new, name, on_error):
+    with pytest.warns(UserWarning, match=rf"missing: line 6 \(CP022015\).*'{new.strip()}'"):
+        tracks = read(edited(6, old, new), on_error=on_error)
+    clean = read(TEXT)
+    assert tracks[name].count() == clean[name].count() - 1
+    xr.testing.assert_identical(tracks, read(edited(6, old, "-999")))
+
+
 def test_unknown_option(read):
     with pytest.raises(ValueError, match="'ignore'"):
         read(TEXT, on_error="ignore")
 
 
+@pytest.mark.filterwarnings("ignore:Impossible values")
 def test_fuzzed_files_give_sane_tracks_or_a_line_number(read):
     rng = np.random.default_rng(0)
     alphabet = list(b'0123456789,,,.-  \n\r\t";#NSEWL\x00\xff\xe2')

@@ -108,17 +108,17 @@ def between(ds: xr.Dataset, side: str, start: Date | None, end: Date | None) -> 
     if start is None and end is None:
         return ds
     parsed = ParsedInput(ds, side)
-    timing = Timing.find(parsed).without_zero_lead()
+    timing = Timing.find(parsed)
+    if timing.is_count and (dated := Timing.find(parsed, dated=True)).time:
+        timing = dated
+    timing = timing.without_zero_lead()
     if timing.time is None:
         raise ValueError(f"--start and --end need a time axis; the {side} has {parsed.dims}.")
     stamps = timing.stamps
     codes, period = stamps.codes, stamps.period or "instant"
     # A forecast's start is an instant, whatever its leads cover.
     if timing.lead is None and period != "instant":
-        convention = stamps.convention(period)
-        if convention.stamp == "unknown":
-            raise stamps.refuse_unknown(period)
-        codes = stamps.periods(period, convention)
+        codes, convention = stamps.settled_periods(period), stamps.convention(period)
         if convention.stamp != "middle" and not convention.span and stamps.clues:
             # The selection may lack the evidence that the whole archive gave.
             stated = ds[timing.time].assign_attrs({tables.STAMP_ATTR: convention.stamp})

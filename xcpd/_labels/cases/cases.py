@@ -185,7 +185,7 @@ class Cases:
 def read_prediction(parsed: ParsedInput, rules: CaseRules) -> Cases:
     """The cases of a prediction, which must have leads if and only if the rules have."""
     timing = rules.timing(parsed)
-    timing = timing.with_lead_along_time() if rules.lead_unit else timing.without_idle_lead()
+    timing = timing.with_leads(rules.lead_unit) if rules.lead_unit else timing.without_idle_lead()
     unit = timing.leads[0] if timing.lead else ""
     if unit and not rules.lead_unit:
         raise ValueError(
@@ -211,7 +211,7 @@ def read_truth(parsed: ParsedInput, rules: CaseRules) -> Cases:
     # An ensemble is at the prediction's times and leads.
     ensemble = tables.SAMPLE in parsed.dims
     leads = ensemble and rules.lead_unit
-    timing = timing.with_lead_along_time() if leads else timing.without_idle_lead()
+    timing = timing.with_leads(rules.lead_unit) if leads else timing.without_idle_lead()
     if not ensemble and timing.lead not in parsed.dims:
         # A reanalysis's single step is not one of the prediction's leads.
         timing = replace(timing, closing=False)

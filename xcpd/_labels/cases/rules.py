@@ -64,6 +64,9 @@ class CaseRules:
         if self.time is None:
             return Timing(parsed, None, Timing.find(parsed, ()).lead)
         within = (self.time,) if self.time in parsed.dims else None
+        if self.lead_unit and parsed.sizes.get(self.time) == 1 and Timing.find(parsed).start:
+            # One forecast along its valid times, whose start is a dimension of size 1.
+            within = None
         timing = Timing.find(parsed, within)
         if not timing.dims_of(timing.time) or (timing.is_count and not (counted or self.counted)):
             dated = Timing.find(parsed, within, dated=True)

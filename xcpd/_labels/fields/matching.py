@@ -42,7 +42,7 @@ def _borrow_labels(truth: ParsedInput, prediction: ParsedInput, case_dims: set[s
         )
         useful = (name in shared or place or named) and dims and dims <= shared
         if useful and name not in truth.variables and not (placed and place):
-            truth.coords[name], truth.roles[name] = coord, prediction.roles[name]
+            truth.add_coord(name, coord, prediction.roles[name])
 
 
 def _places(parsed: ParsedInput) -> dict[str, xr.Variable]:

@@ -272,7 +272,8 @@ class ParsedInput:
             if variable.ndim > 1 or len(self.data) == 1:
                 continue
             index = self.coords.get(str(variable.dims[0])) if variable.ndim else None
-            undated = (index is None or is_counter(index)) and not self._has_dates(variable.dims)
+            counted = index is None or index.dtype.kind in "iuf"
+            undated = counted and not self._has_dates(variable.dims)
             timed = role_of(name, variable) in tables.TIME_ROLES
             if variable.ndim and is_identifier(name, variable):
                 values = label_values(variable)
@@ -320,6 +321,9 @@ class ParsedInput:
     def role_named(self, name: str) -> str:
         """The role of a coordinate, or else the one that its name usually has."""
         return self.roles.get(name) or tables.ROLE_BY_NAME.get(name.lower(), "")
+
+    def add_coord(self, name: str, coord: xr.Variable, role: str) -> None:
+        self.coords[name], self.roles[name] = coord, role
 
     def rename_dim(self, old: str, new: str) -> None:
         """Call a dimension of the fields by another name, and forget its labels."""

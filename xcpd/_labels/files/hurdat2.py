@@ -23,7 +23,7 @@ _STORM_ID = re.compile(r"[A-Z]{2}[0-9]{6}")
 _DEGREES = re.compile(r"(-?[0-9]{1,3}(?:\.[0-9]+)?) *([NSEW])")
 # NHC's 1851-2025 Atlantic file has "63.3N    7.5E", which can be read only one way.
 _LOST_COMMA = re.compile(r"(?<=[0-9][NS]) +(?=[0-9.]+[EW])")
-_NUMBER = re.compile(r"-?[0-9]{1,4}(?:\.0*)?")
+_NUMBER = re.compile(r"-?[0-9]{1,5}(?:\.0*)?")
 _MISSING = (-999, -99)
 _SPEEDS = (34, 50, 64)
 _QUADRANTS = ("NE", "SE", "SW", "NW")
@@ -43,6 +43,8 @@ class _Fix(NamedTuple):
     status: str
     #: Latitude, longitude, then the measures that the line has.
     values: list[float]
+    #: The measures that no storm can have, which are NaN in `values`.
+    impossible: list[str]
 
 
 @dataclass
@@ -53,6 +55,8 @@ class _Storm:
     line: int
     fixes: list[_Fix] = field(default_factory=list)
     rows: int = 0
+    #: Where its fixes have impossible measures.
+    doubts: list[str] = field(default_factory=list)
 
 
 def read_hurdat2(
@@ -82,6 +86,11 @@ def read_hurdat2(
     ------
     ValueError
         With the number of the first line that cannot be read.
+
+    Warns
+    -----
+    UserWarning
+        If a wind, pressure or radius is impossible, such as a pressure of 0. It is then NaN.
     """
     if on_error not in ("raise", "skip"):
         raise ValueError(f"on_error must be 'raise' or 'skip', not {on_error!r}.")
@@ -92,9 +101,15 @@ def read_hurdat2(
     except ValueError as error:
         raise ValueError(f"Cannot read {path} as HURDAT2: {error}") from None
     if skipped:
-        more = f"; and {len(skipped) - 10} more" if len(skipped) > 10 else ""
-        warn(f"Skipped in {path}: {'; '.join(skipped[:10])}{more}.")
+        warn(f"Skipped in {path}: {_first_ten(skipped)}.")
+    if doubts := [doubt for storm in storms for doubt in storm.doubts]:
+        warn(f"Impossible values in {path} are read as missing: {_first_ten(doubts)}.")
     return _dataset(storms)
+
+
+def _first_ten(problems: list[str]) -> str:
+    more = f"; and {len(problems) - 10} more" if len(problems) > 10 else ""
+    return "; ".join(problems[:10]) + more
 
 
 def _text(data: bytes) -> str:
@@ -151,6 +166,8 @@ def _storms(text: str, skipped: list[str] | None) -> list[_Storm]:
                     f"{problem}. Correct the line, or leave it out with on_error='skip'."
                 ) from None
             skipped.append(problem)
+        else:
+            storm.doubts += [f"line {number} ({storm.id}): {m}" for m in storm.fixes[-1].impossible]
     if storm is None:
         raise ValueError("it holds no storms. Download it again.")
     _check_complete(storm, "the file ends")
@@ -195,7 +212,12 @@ def _fix(fields: list[str], storm: _Storm) -> _Fix:
     values = [_degrees(lat, "latitude", "NS", 90), _degrees(lon, "longitude", "EW", 360)]
     if abs(values[1]) > 180:
         values[1] = round(values[1] - math.copysign(360, values[1]), 6)
-    values += [_measure(text, *rule) for text, rule in zip(measures, _MEASURES, strict=False)]
+    impossible = []
+    for text, (name, low, high) in zip(measures, _MEASURES, strict=False):
+        value = _measure(text, name)
+        if value < low or value > high:
+            impossible.append(f"the {name} {text!r} is not from {low} to {high}")
+        values.append(value if low <= value <= high else math.nan)
     if abs(time.year - int(storm.id[4:])) > 1:
         raise ValueError(f"the date {date!r} is not in the storm's season")
     if storm.fixes:
@@ -207,7 +229,7 @@ def _fix(fields: list[str], storm: _Storm) -> _Fix:
             raise ValueError(
                 f"it has {len(fields)} fields, where the previous fix has {len(last.values) + 4}"
             )
-    return _Fix(time, record, status, values)
+    return _Fix(time, record, status, values, impossible)
 
 
 def _time(date: str, clock: str, record: str) -> datetime:
@@ -231,14 +253,10 @@ def _degrees(text: str, name: str, hemispheres: str, limit: float) -> float:
     return float(match[1]) if match[2] == hemispheres[0] else 0.0 - float(match[1])
 
 
-def _measure(text: str, name: str, low: int, high: int) -> float:
-    if _NUMBER.fullmatch(text):
-        value = float(text)
-        if value in _MISSING:
-            return math.nan
-        if low <= value <= high:
-            return value
-    raise ValueError(f"the {name} {text!r} is not a whole number from {low} to {high}, or -999")
+def _measure(text: str, name: str) -> float:
+    if not _NUMBER.fullmatch(text):
+        raise ValueError(f"the {name} {text!r} is not a whole number, or -999 for unknown")
+    return math.nan if float(text) in _MISSING else float(text)
 
 
 def _dataset(storms: list[_Storm]) -> xr.Dataset:

@@ -7,9 +7,9 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
-from xcpd._labels.fields.parsed_input import ParsedInput, is_dated
-
-Parts = dict[str, xr.Dataset]
+from xcpd._labels.fields.parsed_input import ParsedInput, is_dated, is_identifier
+from xcpd._labels.files.labelling import Parts, labelled, places_cells
+from xcpd._labels.grid import projection
 
 # Scalars that differ from file to file without telling files apart.
 _INCIDENTAL = {"expver"}
@@ -20,7 +20,7 @@ def join_files(parts: Parts) -> xr.Dataset:
     if len(parts) <= 1:
         return next(iter(parts.values()), xr.Dataset())
     by_variables: dict[frozenset[Hashable], Parts] = {}
-    for label, ds in _one_date_type(parts).items():
+    for label, ds in labelled(parts).items():
         by_variables.setdefault(frozenset(_fields(ds)), {})[label] = ds
     return _merge({next(iter(group)): _concatenate(group) for group in by_variables.values()})
 
@@ -28,23 +28,6 @@ def join_files(parts: Parts) -> xr.Dataset:
 def _fields(ds: xr.Dataset) -> list[str]:
     """The data variables, less bounds, areas and the like."""
     return list(ParsedInput(ds, "file").data)
-
-
-def _one_date_type(parts: Parts) -> Parts:
-    """Xarray gives cftime dates to just those files of a run that pass the year 2262."""
-    dated = (v for ds in parts.values() for v in ds.coords.variables.values() if is_dated(v))
-    kinds = {type(v.values.flat[0]) for v in dated if v.dtype.kind == "O"}
-    if len(kinds) != 1 or "Gregorian" not in (kind := kinds.pop()).__name__:
-        return parts
-
-    def convert(variable: xr.Variable) -> xr.Variable:
-        dates = [kind(*d.timetuple()[:6]) for d in variable.values.astype("M8[s]").ravel().tolist()]
-        return xr.Variable(variable.dims, np.reshape(dates, variable.shape), variable.attrs)
-
-    return {
-        label: ds.assign({k: convert(v) for k, v in ds.variables.items() if v.dtype.kind == "M"})
-        for label, ds in parts.items()
-    }
 
 
 def _same(a: xr.DataArray, b: xr.DataArray) -> bool:
@@ -74,11 +57,7 @@ def _concatenate(parts: Parts) -> xr.Dataset:
             f"{first_label} and {others[0][0]} hold the same variables at the same coordinates, "
             "so they cannot be joined. Pass only one of them."
         )
-    # A GRIB file's valid_time follows from its time and step.
-    dim = min(
-        differing,
-        key=lambda n: (n == "valid_time" and not first[n].ndim, not is_dated(first[n].variable)),
-    )
+    dim = min(differing, key=lambda name: _precedence(str(name), first[name].variable))
 
     slabs: dict[tuple[object, ...], Parts] = {}
     for label, ds in parts.items():
@@ -111,6 +90,13 @@ def _concatenate(parts: Parts) -> xr.Dataset:
         ) from error
 
 
+def _precedence(name: str, coord: xr.Variable) -> tuple[bool, ...]:
+    """Lowest for the coordinate to join along, from which the others that differ follow."""
+    # A GRIB file's valid_time follows from its time and step.
+    derived = name == "valid_time" and not coord.ndim
+    return derived, not is_dated(coord), not coord.ndim, not is_identifier(name, coord)
+
+
 def _with_axis(ds: xr.Dataset, dim: Hashable) -> xr.Dataset:
     """Turn a scalar coordinate into a dimension of the fields and of its own bounds."""
     names = [*_fields(ds), *({ds[dim].attrs.get("bounds")} & set(ds.data_vars))]
@@ -119,7 +105,13 @@ def _with_axis(ds: xr.Dataset, dim: Hashable) -> xr.Dataset:
 
 def _check_alike(first_label: str, first: xr.Dataset, label: str, ds: xr.Dataset) -> None:
     for name in first.variables.keys() & ds.variables.keys():
-        a, b = first[name], ds[name]
+        a, b = first.variables[name], ds.variables[name]
+        mappings = projection.described(a.attrs), projection.described(b.attrs)
+        if projection.differ(*mappings):
+            raise ValueError(
+                f"{first_label} is on the projection {projection.as_text(mappings[0])}, but "
+                f"{label} on {projection.as_text(mappings[1])}. Pass files of one grid."
+            )
         kinds = [
             (var.attrs.get("units"), getattr(var.values.flat[0], "calendar", "standard"))
             if name in first.coords and var.size
@@ -139,14 +131,19 @@ def _on_one_grid(parts: Parts, along: Hashable = None) -> Parts:
     known: dict[Hashable, tuple[str, xr.DataArray]] = {}
     aligned = {}
     for label, ds in parts.items():
-        times = (k for k, v in ds.coords.variables.items() if is_dated(v) or v.dtype.kind == "m")
-        for name in {*ds.indexes, *(times if along is None else ())} - {along}:
+        coords = {str(k): v for k, v in ds.coords.variables.items() if along not in (k, *v.dims)}
+        names = [name for name in coords if name in ds.indexes]
+        if along is None or is_dated(ds[along].variable):
+            names += [k for k, v in coords.items() if v.ndim and places_cells(k, v)]
+        if along is None:
+            names += [k for k, v in coords.items() if is_dated(v) or v.dtype.kind == "m"]
+        for name in dict.fromkeys(names):
             owner, coord = known.setdefault(name, (label, ds[name]))
             if not (_same(coord, ds[name]) or _same_days(coord, ds[name])):
                 raise ValueError(
-                    f"{owner} has {_extent(coord)}, but {label} has {_extent(ds[name])}, so they "
-                    "cannot be joined. Pass files of one grid and period, or pick one variable "
-                    "with --var."
+                    f"{owner} and {label} cannot be joined, since their {name} differs: "
+                    f"{_extent(coord)}, against {_extent(ds[name])}. Pass files of one grid and "
+                    "period, or pick one variable with --var."
                 )
             ds = ds.assign_coords({name: coord.variable})
         aligned[label] = ds

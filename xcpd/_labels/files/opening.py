@@ -23,6 +23,7 @@ import xarray as xr
 from xcpd._labels.fields.indexing import BLOCK_BYTES
 from xcpd._labels.files.formats import identify
 from xcpd._labels.files.joining import join_files
+from xcpd._labels.tables import GRIB_PERIOD_TYPES
 from xcpd._optional import require
 
 Name = str | os.PathLike[str]
@@ -87,11 +88,19 @@ def _open_parts(path: Path, label: str) -> dict[str, xr.Dataset]:
     if kind == "grib":
         return _open_grib(path, label)
     with _reading(label):
-        ds = xr.open_dataset(path, engine="zarr" if kind == "zarr" else "netcdf4")
-        # Time bounds are decoded when first read, and would warn then.
-        for name in {v.attrs.get("bounds") for v in ds.coords.values()} & ds.variables.keys():
-            ds.variables[name].load()
-        return {label: ds}
+        return {label: _open_dataset(path, engine="zarr" if kind == "zarr" else "netcdf4")}
+
+
+def _open_dataset(source: Name, **options: Any) -> xr.Dataset:
+    try:
+        ds = xr.open_dataset(source, **options)
+    except (ValueError, OverflowError):
+        # Xcpd reads dates that xarray cannot, such as "months since". Other faults recur here.
+        return xr.open_dataset(source, decode_times=False, **options)
+    # Time bounds are decoded when first read, and would warn then.
+    for name in {v.attrs.get("bounds") for v in ds.coords.values()} & ds.variables.keys():
+        ds.variables[name].load()
+    return ds
 
 
 @contextmanager
@@ -119,7 +128,7 @@ def _open_remote(url: str, storage_options: Mapping[str, Any] | None) -> xr.Data
         require(reader[0], extra=reader[1], purpose=f"Reading {url}")
     options = {"storage_options": dict(storage_options)} if storage_options else {}
     with _reading(f"The zarr store {url}"):
-        return xr.open_dataset(url, engine="zarr", backend_kwargs=options)
+        return _open_dataset(url, engine="zarr", backend_kwargs=options)
 
 
 def _open_grib(path: Path, label: str) -> dict[str, xr.Dataset]:
@@ -130,11 +139,22 @@ def _open_grib(path: Path, label: str) -> dict[str, xr.Dataset]:
     # No index file: the folder may be read-only, and it is not ours to write in.
     options = {"indexpath": "", "errors": "raise"}
     with _reading(label):
+        by_month = {"time_dims": ("time", "forecastMonth")} if _holds_months(path) else {}
         try:
-            return {label: xr.open_dataset(path, engine="cfgrib", backend_kwargs=options)}
+            return {
+                label: xr.open_dataset(path, engine="cfgrib", backend_kwargs=options | by_month)
+            }
         except cfgrib.DatasetBuildError:
-            found = cfgrib.open_datasets(str(path), backend_kwargs={"indexpath": ""})
+            found = cfgrib.open_datasets(str(path), backend_kwargs={"indexpath": "", **by_month})
             return {f"{label} ({', '.join(ds.data_vars)})": ds for ds in found}
+
+
+def _holds_months(path: Path) -> bool:
+    """Whether GRIB data are a seasonal forecast's monthly values, whose steps vary in length."""
+    from cfgrib.messages import FileStream
+
+    _, first = next(iter(FileStream(str(path)).items()))
+    return first.get("dataType") in GRIB_PERIOD_TYPES and bool(first.get("forecastMonth"))
 
 
 def _unpack(path: Path, kind: str, label: str) -> list[Path]:

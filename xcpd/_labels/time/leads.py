@@ -109,7 +109,7 @@ class Timing:
         if lead is not None or time is None:
             return cls(parsed, time, lead)
         # Forecasts listed one by one, each with its own lead or valid time.
-        listed = cls(parsed, time, None).with_lead_along_time(elapsed=False)
+        listed = cls(parsed, time, cls(parsed, time, None)._lead_beside_time())
         valid = _valid_beside(parsed, time)
         if listed.lead is not None and not listed.time_is_valid:
             steps = np.unique(label_values(listed.lead_variable))
@@ -117,17 +117,52 @@ class Timing:
                 return listed
         return cls(parsed, valid or time, None)
 
-    def with_lead_along_time(self, *, elapsed: bool = True) -> Timing:
-        """One forecast laid out along its valid times keeps its leads in a coordinate.
+    def _lead_beside_time(self) -> str | None:
+        coords, dims = self.parsed.coords, self.dims_of(self.time)
+        leads = (k for k, v in coords.items() if self.parsed.roles[k] == "lead" and v.dims == dims)
+        return next(leads, None)
 
-        With `elapsed`, that may be timedeltas called "time", as in a selection of GraphCast's.
+    def with_leads(self, unit: str) -> Timing:
+        """With the leads that a calibration in this unit needs, if the input has them in any form.
+
+        One forecast along its valid times has them in a coordinate, or has only its start.
         """
-        coords, roles = self.parsed.coords, self.parsed.roles
-        dims = coords[self.time].dims if self.time else None
-        leads = [name for name, v in coords.items() if roles[name] == "lead" and v.dims == dims]
-        if self.lead is None and not leads and elapsed and self.time:
-            leads = [k for k, v in coords.items() if v.dtype.kind == "m" and v.dims in (dims, ())]
-        return replace(self, lead=self.lead or next(iter(leads), None))
+        if self.time is None or self.lead in self.parsed.dims:
+            return self
+        coords, dims = self.parsed.coords, self.dims_of(self.time)
+        # In a selection of GraphCast's output, they are timedeltas called "time".
+        elapsed = (k for k, v in coords.items() if v.dtype.kind == "m" and v.dims in (dims, ()))
+        found = replace(self, lead=self.lead or self._lead_beside_time() or next(elapsed, None))
+        if self.start is None or (found.lead and unit != "months"):
+            return found
+        self.parsed.add_coord(found.lead or "step", self.leads_since_start(unit), "lead")
+        return replace(self, lead=found.lead or "step")
+
+    @cached_property
+    def start(self) -> str | None:
+        """The coordinate with the starts of forecasts that are laid out by their valid times."""
+        if self.time is None or self.stamps.numbered or self.lead in self.parsed.dims:
+            return None
+        for name, coord in self.parsed.coords.items():
+            beside = coord.size == 1 or coord.dims == self.stamps.variable.dims
+            if self.parsed.roles[name] == "init" and beside and is_dated(coord):
+                return name if self.time_is_valid else None
+        return None
+
+    def leads_since_start(self, unit: str = "") -> xr.Variable:
+        """From `start` to each time: in months if the values are monthly, or else in hours."""
+        stamps = self.stamps
+        start = calendars.encode(label_values(self.parsed.coords[str(self.start)])).ravel()
+        attrs = {"standard_name": "forecast_period"}
+        if unit == "months" or (not unit and stamps.period in ("month", "year")):
+            months = stamps.settled_periods("month") // calendars.MONTH - start // calendars.MONTH
+            values, attrs["units"] = months, "months"
+        else:
+            begin, end = (calendars.elapsed(c, stamps.calendar) for c in (start, stamps.codes))
+            values = (end - begin).astype("m8[s]").astype("m8[ns]")
+            if stamps.bounded and stamps.convention(str(stamps.period)).stamp == "end":
+                attrs[tables.STAMP_ATTR] = "end"
+        return xr.Variable(stamps.variable.dims, values.reshape(stamps.variable.shape), attrs)
 
     @property
     def is_count(self) -> bool:
@@ -271,6 +306,8 @@ class Timing:
                 f"its leads {self.lead!r} are in {unit}. Give {self.time!r} real dates."
             )
         if unit == "months":
+            if self.start is not None:
+                given = spread(stamps.variable, stamps.settled_periods("month"), sizes)
             other = given + leads.astype(np.int64) * calendars.MONTH
         else:
             dates = spread(stamps.variable, stamps.dates, sizes)

@@ -287,6 +287,13 @@ class Stamps:
             return calendars.floor(self.codes, period)
         return _period_around(calendars.shift(self.dates, direction * span / 2), period)
 
+    def settled_periods(self, period: str) -> np.ndarray:
+        """`periods`, by these stamps' own convention, which must be known."""
+        convention = self.convention(period)
+        if convention.stamp == "unknown":
+            raise self.refuse_unknown(period)
+        return self.periods(period, convention)
+
     def attrs_for_members(self, period: str, convention: Convention) -> dict[str, object]:
         """What these stamps need to be read the same way with nothing else beside them."""
         attrs: dict[str, object] = {}
