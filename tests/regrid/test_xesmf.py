@@ -123,7 +123,9 @@ def test_bilinear_fills_only_the_poles_that_a_grid_reaches(xesmf, south, north):
     np.testing.assert_allclose(out, regrid("bilinear", source, target, smooth(source)), atol=0.02)
 
 
-@pytest.mark.parametrize("last_row", [90, 89, 85.5])
+@pytest.mark.parametrize(
+    "last_row", [90, *(pytest.param(x, marks=pytest.mark.slow) for x in (89, 85.5))]
+)
 @pytest.mark.parametrize("sign", [1, -1])
 def test_corners_meet_at_the_pole(xesmf, last_row, sign):
     source = box(sign * (last_row - np.arange(0.0, 20, 6)), np.arange(0, 360, 6))
@@ -149,7 +151,7 @@ def test_estimated_corners_lie_midway_across_the_date_line():
 
 
 @pytest.mark.parametrize("side", ["prediction", "truth"])
-@pytest.mark.parametrize("form", ["CF", "turned", "along time", "xESMF"])
+@pytest.mark.parametrize("form", ["CF", "turned", "along time", "radians", "xESMF"])
 def test_stated_vertices_are_used(xesmf, side, form):
     edges = np.cumsum([0.0] + [1, 3] * 3)
     pairs = np.c_[edges[:-1], edges[1:]]
@@ -164,6 +166,10 @@ def test_stated_vertices_are_used(xesmf, side, form):
         vertices = xr.DataArray(vertices, dims=("y", "x", "nv"))
         stated[f"v_{name}"] = vertices.expand_dims(time=3) if form == "along time" else vertices
         stated[name].attrs["bounds"] = f"v_{name}"
+        if form == "radians":
+            stated[f"v_{name}"] = np.radians(vertices)
+            stated.coords[name] = np.radians(stated[name].variable)
+            stated[name].attrs = {"units": "radians", "bounds": f"v_{name}"}
     if form == "turned":
         stated = stated.assign_coords(y=np.arange(6), x=np.arange(6))
         stated = stated.isel(y=slice(None, None, -1)).transpose("nv", "x", "y", "time")

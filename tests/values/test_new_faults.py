@@ -97,7 +97,9 @@ def test_a_prediction_excuses_a_new_season_but_not_a_shared_fault(rng):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize("count", [10, 30, 300])
+@pytest.mark.parametrize(
+    "count", [30, *(pytest.param(n, marks=pytest.mark.slow) for n in (10, 300))]
+)
 def test_records_are_not_faults(rng, shape, count):
     for _ in range(10):
         storms = rain(rng, 1000, shape).round(1)

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from xcpd._labels import tables
-from xcpd._labels.fields.parsed_input import ParsedInput, label_values, pointer
+from xcpd._labels.fields.parsed_input import ParsedInput, label_values
 from xcpd._labels.grid.field_grid import FieldGrid
 from xcpd._labels.grid.regrid.grid import HorizontalGrid
 
@@ -34,21 +33,14 @@ def _vertices(parsed: ParsedInput, grid: FieldGrid, name: str) -> np.ndarray | N
     if name not in parsed.coords:
         return None
     coord = parsed.coords[name]
-    usual = (name + suffix for suffix in (*tables.BOUNDS_SUFFIXES, "_b"))
-    for candidate in (pointer(coord, "bounds"), *usual):
-        if (stated := parsed.variables.get(candidate)) is None:
-            continue
+    stated, corners = parsed.cell_bounds(name), parsed.variables.get(name + "_b")
+    if stated is not None and stated[1].shape[-1] == 4:
+        values = stated[1].values
+    elif corners is not None and corners.shape[-2:] == tuple(size + 1 for size in coord.shape):
         # open_mfdataset repeats them along time.
-        stated = stated.isel(
-            {d: 0 for d in stated.dims if d in parsed.dims and d not in coord.dims}
-        )
-        if set(coord.dims) < set(stated.dims) and stated.size == 4 * coord.size:
-            values = label_values(stated.transpose(*coord.dims, ...)).reshape(*coord.shape, 4)
-        elif stated.shape == tuple(size + 1 for size in coord.shape):
-            at = label_values(stated)
-            values = np.stack([at[:-1, :-1], at[:-1, 1:], at[1:, 1:], at[1:, :-1]], axis=-1)
-        else:
-            continue
-        values = values.transpose(*(coord.dims.index(axis.dim) for axis in grid.surface), 2)
-        return values[np.ix_(*(axis.positions for axis in grid.surface))]
-    return None
+        at = label_values(corners[(0,) * (corners.ndim - 2)])
+        values = np.stack([at[:-1, :-1], at[:-1, 1:], at[1:, 1:], at[1:, :-1]], axis=-1)
+    else:
+        return None
+    values = values.transpose(*(coord.dims.index(axis.dim) for axis in grid.surface), 2)
+    return parsed.in_degrees(name, values[np.ix_(*(axis.positions for axis in grid.surface))])
