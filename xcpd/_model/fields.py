@@ -30,6 +30,12 @@ def variable_of(cells: np.ndarray, geometry: Geometry) -> np.ndarray:
     return np.searchsorted([block.start for block in geometry.blocks], cells, "right") - 1
 
 
+def few_of_each(wanted: np.ndarray, variable: np.ndarray) -> list[np.ndarray]:
+    """For each variable with any `wanted` cells, the positions of a few dozen of them."""
+    found = [np.flatnonzero(wanted & (variable == i)) for i in np.unique(variable[wanted])]
+    return [own[:: -(-own.size // 48)] for own in found]
+
+
 def clipped(fields: Array, geometry: Geometry, bounds: Bounds | None) -> Array:
     if bounds is None:
         return fields

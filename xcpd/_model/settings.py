@@ -16,6 +16,8 @@ class Settings:
     localizer: Localizer | None = None
     bounds: Bounds | None = None
     missing: str = "raise"
+    #: The positions of variables, the first of which members keep at or below the second.
+    ordered: tuple[tuple[int, int], ...] = ()
 
     @property
     def shift(self) -> float:

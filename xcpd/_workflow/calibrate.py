@@ -17,6 +17,7 @@ from xcpd._messages import in_group, some, warn
 from xcpd._model import folds
 from xcpd._model.analogues.describer import resolve_features
 from xcpd._model.analogues.localizer import Localizer, as_localizer
+from xcpd._model.fields import variable_of
 from xcpd._model.fitting import check_sizes, fit_margins, fit_thresholds
 from xcpd._model.gaps import MISSING_RULES
 from xcpd._model.margins.shift import CORRECTIONS
@@ -33,6 +34,8 @@ from xcpd._workflow import covariates
 from xcpd._workflow.calibration import Calibration
 from xcpd._workflow.graphs.lazy_stack import device_holding
 from xcpd._workflow.graphs.memory import check_field_fits
+from xcpd._workflow.ordered import Ordered, check_order, parse_order
+from xcpd._workflow.probes import Probes
 from xcpd._workflow.reading import Labelled, Reader, check_labelled
 
 Names = str | Sequence[str] | None
@@ -51,6 +54,7 @@ def calibrate(
     localize: Localizer | bool | None = None,
     regrid: Any = None,
     missing: str = "raise",
+    ordered: Ordered = None,
     device: str | None = None,
 ) -> Calibration:
     """Learn from past predictions and truths how far a prediction lies from what happens.
@@ -82,12 +86,14 @@ def calibrate(
         How to bring the prediction onto the truth's grid, if they differ.
     missing : {"raise", "mask", "drop"}
         For gaps beyond a fixed mask: refuse, leave out those cells, or leave out those cases.
+    ordered : list of tuples of names, optional
+        Variables that members keep in order at every cell, as in ``[("tasmin", "tasmax")]``.
     device : {"cpu", "gpu"}, optional
         Where scores are computed; by default, where the data is.
     """
     settings = Settings(resolve_score(score), correction, as_localizer(localize), missing=missing)
     layout_options = {"dim": dim, "by": by, "weights": weights, "regrid": regrid}
-    training = prepare(prediction, truth, settings, bounds, device, layout_options)
+    training = prepare(prediction, truth, settings, bounds, device, layout_options, ordered)
     return Calibration(training.calibrated(training.settings))
 
 
@@ -102,6 +108,7 @@ class TrainingData:
     notes: tuple[str, ...]
     fingerprint: str
     device: str | None
+    probes: Probes
 
     def calibrated(self, settings: Settings) -> State:
         cases, order = self.pairs.cases, np.arange(len(self.pairs))
@@ -120,7 +127,9 @@ class TrainingData:
         described, arrays = dump_score(next(iter(model.groups.values())).score)
         chosen = repr({**vars(settings), "score": described})
         fingerprint = digest(self.fingerprint, chosen, model.bank.scores, *arrays.values())
-        return State(self.layout, model, self.labels[order[kept]], notes, fingerprint)
+        self.probes.warn_if_misused(settings)
+        state = State(self.layout, model, self.labels[order[kept]], notes, fingerprint)
+        return replace(state, familiar=self.probes.familiar)
 
 
 def prepare(
@@ -130,6 +139,7 @@ def prepare(
     bounds: Limits | Mapping[str, Limits] | None,
     device: str | None,
     layout_options: dict[str, Any],
+    ordered: Ordered = None,
 ) -> TrainingData:
     check_labelled(prediction=prediction, truth=truth)
     check_choice("correction", settings.correction, CORRECTIONS)
@@ -140,6 +150,7 @@ def prepare(
     layout = Layout.learn(own, truth, **layout_options)
     names = [block.name for block in layout.blocks]
     settings = replace(settings, bounds=check_bounds(bounds, names, layout.prediction_names))
+    settings = replace(settings, ordered=parse_order(ordered, layout))
     geometry = Geometry.build(layout.blocks, layout.weights)
     if localizer is not None and not isinstance(localizer.covariates, tuple | None):
         localizer = covariates.summarised(localizer, layout.prediction(own, lazy=True)[1])
@@ -157,9 +168,12 @@ def prepare(
     device = device or device_holding(found.fields[PREDICTION])
     pairs = found.as_pairs(geometry, settings.bounds, "calibrate")
     columns = covariates.checked_covariates(pairs)
-    screened = screen(pairs, probe_cells(layout.blocks), settings.missing, layout.locate, device)
+    cells = probe_cells(layout.blocks)
+    screened = screen(pairs, cells, settings.missing, layout.locate, device)
     pairs = screened.pairs
     settings.score.check(pairs.geometry)
+    probes = Probes(screened.probes, cells, variable_of(cells, geometry), pairs.cases)
+    check_order(settings.ordered, probes.values[:, 1], probes.variable, layout)
     warn_if_implausible(
         screened.probes,
         pairs.errors,
@@ -173,7 +187,7 @@ def prepare(
     fingerprint = digest(*data, pairs.cases.identity, pairs.cases.group, layout.notes)
     labels = CaseLabels.of(found.cases, found.rows[screened.rows])
     notes = (*found.summary, *layout.notes, *screened.notes)
-    return TrainingData(layout, pairs, labels, settings, notes, fingerprint, device)
+    return TrainingData(layout, pairs, labels, settings, notes, fingerprint, device, probes)
 
 
 def _warn_of_small_samples(model: Model) -> None:

@@ -29,6 +29,7 @@ from xcpd._workflow.graphs.memory import check_field_fits, check_task_fits
 from xcpd._workflow.graphs.names import token
 from xcpd._workflow.reading import Forecasts, check_labelled, read_forecasts
 from xcpd._workflow.summary import unreachable
+from xcpd._workflow.unfamiliar import Lookout
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 #: Memory for the draws of one member, all of a case's being made together.
@@ -111,13 +112,15 @@ def sample(
     )
 
     options = FlowOptions(int(seed), block, repulsion, solver, on_failure, device or home)
-    tasks = EnsembleTasks(state, table, levels, start, options, tuple(found.fields), home)
+    lookout = Lookout(state, table)
+    tasks = EnsembleTasks(state, table, levels, start, options, tuple(found.fields), home, lookout)
     # Refuse now what would otherwise fail in a task.
     if (runs := tasks.sampler.planner.runs) is not None:
         for group in np.unique(table.group):
             runs.starts(str(group))
     if not is_lazy(values):
         state.model.allowed_gaps(Batch(table, found.flat), state.layout.locate)
+        lookout(table.label, found.flat[PREDICTION])
     drawn = (str(levels), levels.draw(0, np.zeros(1, np.uint64)), start.kind, start.first)
     name = token(state.fingerprint, table, {**found.fields, **own_fields}, options, shape, *drawn)
     graph = EnsembleGraph(tasks, found.fields, shape, name)

@@ -49,6 +49,7 @@ def describe(state: State) -> str:
         )
         for block, units in zip(model.geometry.blocks, state.layout.units, strict=True)
     ]
+    fields = [block.name for block in model.geometry.blocks]
     masked = int((~model.geometry.valid).sum())
     span = " to ".join(f"{size:,}" for size in sorted({min(sizes), max(sizes)}))
     names = sorted(model.groups, key=lambda g: (cases.lead[model.groups[g].rows[0]], len(g), g))
@@ -61,6 +62,7 @@ def describe(state: State) -> str:
         "groups": groups if len(sizes) > 1 else "",
         "score": f"{settings.score.name}; from {low:.4g} to {high:.4g}, median {middle:.4g}",
         "bounds": ", ".join(f"({low:g}, {high:g})" for low, high in settings.bounds or ()),
+        "ordered": ", ".join(f"{fields[low]} ≤ {fields[high]}" for low, high in settings.ordered),
         "correction": settings.correction,
         "localize": settings.localizer and repr(settings.localizer),
         "tuned": state.trials is not None and f"best of {state.trials.sizes['trial']}; see .trials",

@@ -21,6 +21,7 @@ from xcpd._model.trials import Trial, Trials
 from xcpd._numerics.scores import Score, resolve_score
 from xcpd._workflow.calibrate import Names, prepare
 from xcpd._workflow.calibration import Calibration
+from xcpd._workflow.ordered import Ordered
 from xcpd._workflow.reading import Labelled
 
 _SCORES = ("l1", "sobolev", "gaussian")
@@ -41,6 +42,7 @@ def tune(
     localize: Localizer | bool | Literal["auto"] | None = "auto",
     regrid: Any = None,
     missing: str = "raise",
+    ordered: Ordered = None,
     device: str | None = None,
 ) -> Calibration:
     """Calibrate with the `score`, `correction` and `localize` that do best out of sample.
@@ -62,7 +64,7 @@ def tune(
         missing=missing,
     )
     layout_options = {"dim": dim, "by": by, "weights": weights, "regrid": regrid}
-    training = prepare(prediction, truth, start, bounds, device, layout_options)
+    training = prepare(prediction, truth, start, bounds, device, layout_options, ordered)
     search = _Search(Trials(training.pairs), training.settings)
 
     corrections = CORRECTIONS if "correction" in free else ()

@@ -18,6 +18,7 @@ from xcpd._model.model import LatentSpace, Model
 from xcpd._model.pairs import Batch
 from xcpd._model.sampler.bases import Base
 from xcpd._model.sampler.levels import Levels
+from xcpd._model.sampler.ordering import put_in_order
 from xcpd._model.sampler.planner import ALPHA, PICK, THRESHOLD, Planner
 from xcpd._numerics.device import Array, namespace
 from xcpd._numerics.flow import STATUS_MEANINGS, Repulsion, flow_members
@@ -115,6 +116,8 @@ class Sampler:
             case, member = case[arrived], member[arrived]
             latent[xp.asarray(case), xp.asarray(member)] = again[xp.asarray(arrived), 0]
             status[case, member] = 0
+        if self.model.settings.ordered:
+            put_in_order(space, self.model.settings, latent, status, tau)
         return latent, status
 
     def _flow(
@@ -159,6 +162,8 @@ class Sampler:
         advice = "Try another base or score, check the bounds"
         if self.options.solver == "euler":
             advice = "Use solver='auto'"
+        elif meaning == "out_of_reach" and self.model.settings.ordered:
+            advice = "Check that the prediction itself keeps the order given in `ordered`"
         elif meaning == "precision_limit" or (meaning == "zero_gradient" and unbounded):
             advice = (
                 "The calibration errors are lost in the rounding of the prediction. Use float64 or "

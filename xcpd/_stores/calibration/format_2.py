@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from xcpd._model.analogues.shapes import Shapes
 from xcpd._model.bands import BandRule
 from xcpd._model.bank import Bank
 from xcpd._model.cases import CaseTable
+from xcpd._model.familiar import Familiar
 from xcpd._model.group import Group
 from xcpd._model.margins import kind_named
 from xcpd._model.model import Model
@@ -43,6 +45,7 @@ _CASE = (
 )
 _LOCALIZER = ("features", "covariates", "bandwidth", "effective_size", "shift")
 _BANDS = ("alpha", "delta", "symmetric", "members", "widening")
+_FAMILIAR = ("cells", "variable", "low", "high", "reach")
 _ARRAY = "zarr_array"
 
 
@@ -60,6 +63,8 @@ def dump(state: State) -> dict[str, xr.Dataset]:
         "bounds": settings.bounds
         and [[x if np.isfinite(x) else None for x in b] for b in settings.bounds],
         "missing": settings.missing,
+        "ordered": settings.ordered,
+        "familiar": state.familiar and {k: getattr(state.familiar, k) for k in _FAMILIAR},
         "case_dims": state.labels.dims,
         "notes": state.notes,
         "adapt": state.adapt,
@@ -157,6 +162,7 @@ def load(
     groups = {entry["name"]: _load_group(entry, bank, localizer) for entry in stored["group"]}
     score = next(iter(groups.values())).score
     settings = Settings(score, stored["correction"], localizer, bounds, stored["missing"])
+    settings = replace(settings, ordered=tuple(map(tuple, stored.get("ordered", ()))))
     geometry = Geometry(layout.blocks, stored["weight"], stored["valid"])
     margins = kind_named(stored["margins"]["kind"]).load(stored["margins"], geometry, bounds)
     dims = stored["case_dims"]
@@ -170,6 +176,7 @@ def load(
         stored["adapt"],
         stored["bands"] and BandRule(*(stored["bands"][key] for key in _BANDS)),
         tree.get("trials"),
+        familiar=(familiar := stored.get("familiar")) and Familiar(**familiar),
     )
 
 

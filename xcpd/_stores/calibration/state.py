@@ -12,6 +12,7 @@ import xarray as xr
 from xcpd._labels import Layout
 from xcpd._labels.cases.labels import CaseLabels
 from xcpd._model.bands import BandRule
+from xcpd._model.familiar import Familiar
 from xcpd._model.model import Model
 from xcpd._model.stacks import Stack
 from xcpd._stores.row_reader import RowReader
@@ -29,6 +30,8 @@ class State:
     adapt: float | None = None
     bands: BandRule | None = None
     trials: xr.Dataset | None = None
+    #: What the archive's predictions were like; unknown in format 1, or from very few cases.
+    familiar: Familiar | None = None
     #: Opens the store that this was read from. A changed copy does not inherit it.
     reopen: Callable[[], State] | None = field(default=None, init=False)
 

@@ -41,6 +41,8 @@ class EnsembleTasks:
     names: tuple[str, ...]
     #: Where the prediction is, and so where members are returned.
     home: str
+    #: Is shown the labels and the predictions of the cases as they are read.
+    lookout: Callable[[np.ndarray, Any], None]
 
     @cached_property
     def sampler(self) -> Sampler:
@@ -66,7 +68,9 @@ class EnsembleTasks:
         self, rows: np.ndarray, plan: np.ndarray, members: np.ndarray, *blocks: Any
     ) -> tuple[Any, np.ndarray]:
         plan, shape = plan.reshape(rows.size, -1, 3), (*rows.shape, members.size)
-        values, status = self.sampler.members(rows.ravel(), self._flat(rows, blocks), plan, members)
+        fields = self._flat(rows, blocks)
+        self.lookout(self.cases.label[rows.ravel()], fields[PREDICTION])
+        values, status = self.sampler.members(rows.ravel(), fields, plan, members)
         return to_device(values, self.home).reshape(*shape, -1), status.reshape(shape)
 
 

@@ -1,0 +1,45 @@
+"""What a few cells of every case tell of an archive's predictions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from xcpd._messages import warn
+from xcpd._model.cases import CaseTable
+from xcpd._model.familiar import Familiar
+from xcpd._model.free_runs import is_free_run
+from xcpd._model.settings import Settings
+
+_FREE_RUN = "The prediction looks like a free run: its weather is unrelated to the truth's."
+
+
+@dataclass(frozen=True, eq=False)
+class Probes:
+    #: (cases, side, cells), the prediction first.
+    values: np.ndarray
+    cells: np.ndarray
+    variable: np.ndarray
+    cases: CaseTable
+
+    @cached_property
+    def free_run(self) -> bool:
+        return is_free_run(self.values, self.variable, self.cases)
+
+    @property
+    def familiar(self) -> Familiar | None:
+        return Familiar.of(self.values[:, 0], self.cells, self.variable)
+
+    def warn_if_misused(self, settings: Settings) -> None:
+        """Of a free run that these settings treat as a forecast."""
+        regressed = settings.correction in ("linear", "pattern")
+        if not (regressed or settings.correction == "bias") or not self.free_run:
+            return
+        harm = (
+            "Regressing on it will remove most of any climate change that it shows"
+            if regressed
+            else "Adding past errors to it counts the weather twice, so members will vary too much"
+        )
+        warn(f"{_FREE_RUN} {harm}. Use correction='climate'.")

@@ -1,0 +1,55 @@
+"""Warnings for predictions unlike any that the calibration saw."""
+
+from __future__ import annotations
+
+import threading
+from typing import Any
+
+import numpy as np
+
+from xcpd._messages import some, warn
+from xcpd._model.cases import CaseTable
+from xcpd._model.familiar import months_from_seen
+from xcpd._model.model import Model
+from xcpd._numerics.device import namespace, to_host
+from xcpd._stores.calibration import State
+
+_FIRST = threading.Lock()
+
+
+def _warn_of_new_seasons(model: Model, cases: CaseTable) -> None:
+    seen = model.bank.cases.phase
+    if np.isnan(seen).any() or np.isnan(cases.phase).any():
+        return
+    # A fitted seasonal cycle goes astray sooner than the errors themselves change.
+    new = months_from_seen(cases.phase, seen) > (1.5 if model.margins.seasonal else 3.5)
+    if new.any():
+        warn(
+            f"The calibration never saw the season of {some(np.unique(cases.label[new]))}, so "
+            "these members may be far off. Calibrate on an archive that includes this time of year."
+        )
+
+
+class Lookout:
+    """Warns of an ensemble's dates at once, and of its first strange prediction when it is read."""
+
+    def __init__(self, state: State, cases: CaseTable) -> None:
+        _warn_of_new_seasons(state.model, cases)
+        self._familiar, self._names = state.familiar, [b.name for b in state.layout.blocks]
+        self._projection, self._warned = state.model.settings.correction == "climate", False
+
+    def __call__(self, labels: np.ndarray, fields: Any) -> None:
+        if self._warned or self._familiar is None:
+            return
+        values = to_host(fields[:, namespace(fields).asarray(self._familiar.cells)])
+        if (found := self._familiar.stranger(values, projection=self._projection)) is None:
+            return
+        with _FIRST:
+            first, self._warned = not self._warned, True
+        if first:
+            row, variable, words = found
+            warn(
+                f"The prediction of {self._names[variable]!r} for {labels[row]} is far outside the "
+                f"archive: it {words}. Its members cannot be trusted. Check its units, and that "
+                "it is the same quantity."
+            )
