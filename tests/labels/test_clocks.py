@@ -80,13 +80,14 @@ def test_dates_written_as_digits(data, form, units):
 
 
 @pytest.mark.parametrize(("data", "form"), [(HOURLY, "%Y%m%d%H"), (MONTHLY, "%Y%m")])
-def test_digits_without_units_are_dates_and_not_years(data, form):
+def test_digits_without_units_are_refused_with_the_units_to_give(data, form):
     numbered = stamped(data, data.indexes["time"].strftime(form).astype(int))
-    assert_perfect_throughout(numbered, data)
+    with pytest.raises(ValueError, match="'YYYYMM' or 'YYYYMMDDHH'"):
+        paired(numbered, data)
 
 
 def test_decimal_years_are_refused():
-    with pytest.raises(ValueError, match="dates"):
+    with pytest.raises(ValueError, match="no case in common"):
         paired(stamped(MONTHLY[:12], 2000 + np.arange(12) / 12), MONTHLY[1:13])
 
 

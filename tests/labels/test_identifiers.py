@@ -27,7 +27,7 @@ def text(index):
 
 def ioapi(data):
     index = data.indexes["time"]
-    flags = np.stack([index.year * 1000 + index.dayofyear, index.hour * 10000], axis=-1)
+    flags = np.stack([index.year * 1000 + index.day_of_year, index.hour * 10000], axis=-1)
     flags = ("TSTEP", "VAR", "DATE-TIME"), flags[:, None]
     return data.drop_vars("time").rename(time="TSTEP").to_dataset().assign(TFLAG=flags)
 
@@ -79,7 +79,7 @@ def test_members_are_verified_by_the_dates_that_they_were_calibrated_by(form, bo
 def test_graphcast_output_is_paired_at_its_datetime_and_per_lead():
     forecasts = graphcast(TRUTH)
     assert set(assert_perfect(forecasts, TRUTH, 20).cases.lead) == {6, 12}
-    assert_perfect(forecasts[:6], forecasts[3:9], 7, dim="batch")
+    assert_perfect(forecasts[:6], forecasts[3:9], 6, dim="batch")
     layout = Layout.learn(forecasts, TRUTH)
     for part in (forecasts[2], forecasts[2:3], forecasts[:, 1], forecasts[2, 1]):
         pairs = layout.pair(part, TRUTH)

@@ -259,7 +259,7 @@ class Layout:
                 if own is not None and own.dtype == np.float32 != values.dtype:
                     values = values.astype(np.float32)
             attrs = dict(target.attrs)
-            if SAMPLE in extra_dims and cases.init is not None:
+            if SAMPLE in extra_dims and cases.init is not None and not self.rules.counted:
                 # A few members' times cannot show their frequency to a later verification.
                 attrs[PERIOD_ATTR] = self.rules.period
             variables[target.name] = xr.Variable(dims, values, attrs)

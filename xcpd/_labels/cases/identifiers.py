@@ -49,7 +49,7 @@ def identifiers(coords: Coords, dim: str) -> list[Identifier]:
         # Text from a character array is padded.
         text = values.dtype.kind in "OSU"
         hashes = keys.identify(np.char.strip(keys.as_text(values)) if text else values)
-        if np.unique(hashes).size == hashes.size:
+        if calendars.distinct(hashes).size == hashes.size:
             declared = is_identifier(name, coord) or (name == dim and not is_counter(coord))
             found.append(Identifier(name, hashes, declared))
     return found

@@ -101,7 +101,7 @@ def match(mine: Cases, theirs: Cases, *, same_lead: bool = False) -> np.ndarray:
         columns = _criteria(mine, theirs, by_lead)
         wanted = keys.combine((own for own, _ in columns), mine.size)
         offered = keys.combine((other for _, other in columns), theirs.size)
-        if np.unique(offered).size == offered.size:
+        if calendars.distinct(offered).size == offered.size:
             break
     else:
         raise ValueError(

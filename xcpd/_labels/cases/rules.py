@@ -220,7 +220,7 @@ def _by_dates(
         if timed or twin is None or twin not in truth.dims or observed.time == twin:
             return timing
         # Cases that the user counts along a dimension of their own are checked, but not moved.
-        movable = not named or prediction.roles[dim] in tables.TIME_ROLES
+        movable = not named or timing.lead or prediction.roles[dim] in tables.TIME_ROLES
         if movable and differing_dates(prediction.coords, dim, truth.coords, twin):
             return timing
     return None
@@ -276,8 +276,8 @@ def _common_clock(timing: Timing, observed: Timing) -> tuple[Timing, Timing, str
     sides = timing, observed
     offset: float | None = timing.stamps.utc_offset or observed.stamps.utc_offset
     local = [replace(side, utc_offset=offset) for side in sides] if offset else list(sides)
-    same_instants = np.isin(timing.stamps.utc_clock, observed.stamps.utc_clock).any()
-    if offset and same_instants and any((side.stamps.codes % DAY).any() for side in local):
+    same_instants = offset and np.isin(timing.stamps.utc_clock, observed.stamps.utc_clock).any()
+    if same_instants and any((side.stamps.codes % DAY).any() for side in local):
         local = [replace(side, utc_offset=None) for side in sides]
     period = common_period(*map(Cadence.of, local))
     if period == "instant":

@@ -52,7 +52,7 @@ def _with_coords(ds: xr.Dataset, label: str) -> xr.Dataset:
         for name, coord in parsed.coords.items()
         if is_dated(coord) or (places_cells(name, coord) and name not in parsed.sizes)
     }
-    edges = [coord.attrs.get("bounds") for coord in coords.values()]
+    edges = [coord.attrs.get("bounds", "") for coord in coords.values()]
     ds = ds.assign({name: parsed.variables[name] for name in edges if name in ds.variables})
     dated = Timing.find(parsed, dated=True)
     for dim in dated.dims_of(dated.time):

@@ -138,8 +138,23 @@ def _by_place(
     return index if whole and fits(index) else None
 
 
+def _identical(source: FieldGrid, target: FieldGrid) -> bool:
+    """Whether two grids are stored alike, as every forecast of one model is."""
+
+    def outline(grid: FieldGrid) -> tuple:
+        coords = {k: (v.dims, str(v.attrs.get("units"))) for k, v in grid.coords.items()}
+        return [(a.dim, a.role, a.size) for a in grid.axes], coords, grid.places, grid.mapping
+
+    return outline(source) == outline(target) and all(
+        np.array_equal(coord.values, target.coords[name].values)
+        for name, coord in source.coords.items()
+    )
+
+
 def align(source: FieldGrid, target: FieldGrid, *, partial: bool = False) -> Alignment:
     """How to read `source` as `target`. If `partial`, the source may lack whole axes."""
+    if _identical(source, target):
+        return Alignment(target.dims, tuple(axis.positions for axis in target.axes))
     paired = _pair_axes(source, target)
     for axis in source.axes:
         if axis.size > 1 and axis not in paired.values():

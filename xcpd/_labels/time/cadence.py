@@ -53,7 +53,7 @@ class Cadence:
 
     @property
     def count(self) -> int:
-        return int(np.unique(self.codes).size)
+        return int(calendars.distinct(self.codes).size)
 
     @property
     def gap(self) -> float:
@@ -64,7 +64,7 @@ class Cadence:
         """Whether stamps a fixed number of days apart stand for whole years or months."""
         if self.declared or self.instants or self.period != "day" or self.count < 2:
             return False
-        gaps = np.diff(calendars.elapsed(np.unique(self.codes), "standard")) / DAY
+        gaps = np.diff(calendars.elapsed(calendars.distinct(self.codes), "standard")) / DAY
         low, high = {"year": (359, 367), "month": (29.5, 31.5)}.get(str(period), (0, 0))
         return bool(low <= np.median(gaps) <= high and gaps.min() >= 0.9 * low)
 
@@ -91,7 +91,12 @@ class Cadence:
 def _frequency_error(coarse: Cadence, fine: Cadence) -> ValueError:
     rule = _RESAMPLE.get(str(coarse.period), "6h")
     fix = f"Resample the {fine.side} first, as in .resample({fine.name}={rule!r}).mean()."
-    if not coarse.declared:
+    if coarse.period == "year" and coarse.codes.min() > 10**5 * calendars.YEAR:
+        fix = (
+            f"Whole numbers are read as years. If they are dates, set data[{coarse.name!r}]"
+            ".attrs['units'] to their form, such as 'YYYYMM' or 'YYYYMMDDHH'."
+        )
+    elif not coarse.declared:
         fix += (
             f" If the {coarse.side} is instead a selection of {ADJECTIVE[str(fine.period)]} "
             f"values, set data[{coarse.name!r}].attrs[{tables.PERIOD_ATTR!r}] = {fine.period!r}."
@@ -115,11 +120,11 @@ def common_period(first: Cadence, second: Cadence) -> str:
         raise _frequency_error(coarse, fine)
     for period in ("month", "year"):
         if first.drifts_through(period) and second.drifts_through(period):
-            days = np.intersect1d(first.codes // DAY, second.codes // DAY)
-            if (
-                days.size
-                < np.intersect1d(*(s.codes // PERIODS[period] for s in (fine, coarse))).size / 2
-            ):
+            days, periods = (
+                np.intersect1d(first.codes // length, second.codes // length).size
+                for length in (DAY, PERIODS[period])
+            )
+            if days < periods / 2:
                 return period
     period = str(fine.period)
     for wide, narrow in ((first, second), (second, first)):

@@ -57,6 +57,12 @@ def encode(dates: np.ndarray) -> np.ndarray:
     return np.array(codes, dtype=np.int64).reshape(dates.shape)
 
 
+def distinct(values: np.ndarray) -> np.ndarray:
+    """`np.unique`, which hashes integers and is then many times slower than sorting them."""
+    values = np.sort(values, axis=None)
+    return values[np.append(True, values[1:] != values[:-1])] if values.size else values
+
+
 def floor(codes: np.ndarray, period: str) -> np.ndarray:
     return codes // PERIODS[period] * PERIODS[period]
 

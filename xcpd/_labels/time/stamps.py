@@ -40,13 +40,13 @@ def _period_of_span(span: float) -> str:
 
 def typical_gap(values: np.ndarray) -> float:
     """The commonest difference between neighbouring distinct values, or 0 for a single one."""
-    gaps, counts = np.unique(np.diff(np.unique(values)), return_counts=True)
+    gaps, counts = np.unique(np.diff(calendars.distinct(values)), return_counts=True)
     return float(gaps[np.argmax(counts)]) if gaps.size else 0.0
 
 
 def apparent_period(codes: np.ndarray) -> str | None:
     """The period that the spacing of stamps suggests; None for a single stamp."""
-    codes = np.unique(codes)
+    codes = calendars.distinct(codes)
     if codes.size < 2:
         return None
     if not np.diff(codes // DAY).all():
