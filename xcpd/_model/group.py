@@ -9,8 +9,13 @@ import numpy as np
 
 from xcpd._model.analogues.neighbourhood import Neighbourhood
 from xcpd._model.analogues.shapes import Shapes
-from xcpd._model.fields import divisor
+from xcpd._model.cases import CaseTable
+from xcpd._model.fields import clipped, divisor
+from xcpd._model.margins.base import Maps
+from xcpd._model.memory import Memory
 from xcpd._model.thresholds import Thresholds, levels_in_use
+from xcpd._numerics.device import Array, namespace
+from xcpd._numerics.geometry import Geometry
 from xcpd._numerics.neighbours import LocalRanks
 from xcpd._numerics.scores import Score
 
@@ -28,6 +33,8 @@ class Group:
     shapes: Shapes | None = None
     #: The levels tracked by `thresholds.adapted`.
     levels: np.ndarray | None = None
+    #: What recent errors say of the next, once it learns.
+    memory: Memory | None = None
 
     @property
     def unit(self) -> np.ndarray:
@@ -37,6 +44,23 @@ class Group:
     def scale(self) -> tuple[float, ...] | None:
         """One variable is scored in its own units, and several in units of their errors."""
         return tuple(self.unit.tolist()) if self.error.size > 1 else None
+
+    def horizons(self, cases: CaseTable) -> np.ndarray:
+        """A number that is the same for cases whose errors are foreseen alike."""
+        if self.memory is None:
+            return np.zeros(len(cases), int)
+        return self.memory.horizon(cases.order, cases.start)
+
+    def frame(
+        self, cases: CaseTable, maps: Maps, geometry: Geometry
+    ) -> tuple[Array, tuple[float, ...] | None]:
+        """The latent centre and scale of cases with one horizon."""
+        if self.memory is None:
+            return maps.centre, self.scale
+        horizon, xp = int(self.horizons(cases)[0]), namespace(maps.centre)
+        expected = xp.asarray(self.memory.expected(horizon, geometry), maps.centre.dtype)
+        scale = self.memory.spread[horizon] * (self.scale or 1)
+        return clipped(maps.centre + expected, geometry, maps.bounds), tuple(scale.tolist())
 
     @cached_property
     def thresholds(self) -> Thresholds:

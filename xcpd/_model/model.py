@@ -57,6 +57,10 @@ class Model:
     #: The identities of all cases that a score, scale or margin was fitted on.
     fitted_on: np.ndarray
 
+    @property
+    def learns(self) -> bool:
+        return any(group.memory for group in self.groups.values())
+
     def check_cases(self, cases: CaseTable) -> None:
         unseen = np.setdiff1d(cases.group, list(self.groups))
         if unseen.size:
@@ -96,10 +100,12 @@ class Model:
         batch = batch.with_fields({PREDICTION: to_device(batch.prediction, device)})
         whole = np.ones(len(batch), bool) if gaps is None else ~gaps.any(axis=1)
         for name in np.unique(names[whole]):
-            rows = np.flatnonzero(whole & (names == name))
-            yield self._space(
-                batch, slice(None) if rows.size == len(batch) else rows, self.geometry
-            )
+            horizons, own_group = self.groups[name].horizons(batch.cases), whole & (names == name)
+            for horizon in np.unique(horizons[own_group]):
+                rows = np.flatnonzero(own_group & (horizons == horizon))
+                yield self._space(
+                    batch, slice(None) if rows.size == len(batch) else rows, self.geometry
+                )
         for row in np.flatnonzero(~whole):
             assert gaps is not None
             if (geometry := without(gaps[row], self.geometry)) is not None:
@@ -110,7 +116,7 @@ class Model:
         group = self.groups[own.cases.group[0]]
         with np.errstate(invalid="ignore", over="ignore"):
             maps = self.margins.at(own)
-        return LatentSpace(rows, group, geometry, maps, maps.centre, group.scale)
+        return LatentSpace(rows, group, geometry, maps, *group.frame(own.cases, maps, geometry))
 
     @cached_property
     def describer(self) -> Describer:

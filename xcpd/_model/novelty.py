@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from xcpd._messages import some
+from xcpd._model.cases import CaseTable
 from xcpd._model.model import Model
 from xcpd._model.pairs import TRUTH, Pairs
 from xcpd._model.screening import truth_marks
@@ -32,6 +33,15 @@ def seen(model: Model, pairs: Pairs, *, labelled: bool) -> np.ndarray:
     if np.isnan(pairs.cases.start).all():
         marks = truth_marks(_at(truths, cells), np.zeros(len(truths)))
         found |= np.isin(marks, truth_marks(_at(bank.truths, cells), np.ones(len(bank.truths))))
+    return found
+
+
+def passed(model: Model, cases: CaseTable) -> np.ndarray:
+    """Which dated cases the model has, or has left behind. No field is read."""
+    bank = model.bank.cases
+    found = np.isin(cases.identity, np.concatenate([bank.identity, model.fitted_on]))
+    for name, rows in cases.by_group():
+        found[rows] |= cases.order[rows] < bank.order[model.groups[name].rows[0]]
     return found
 
 

@@ -119,8 +119,9 @@ class Calibration:
         *,
         window: int | None = None,
         adapt: float | bool | None = None,
+        learn: bool | None = None,
     ) -> Calibration:
-        """A calibration with these cases added. Whatever was fitted stays as it is.
+        """A calibration with these cases added. A plainly faulty one is left out, with a warning.
 
         Parameters
         ----------
@@ -131,8 +132,12 @@ class Calibration:
             Adapt the level to drift (Gibbs and Candès, 2021): after each case, the level used for
             α moves by ``adapt × (α − missed)``. True is 0.01, False returns to the fixed level, and
             None goes on as before.
+        learn : bool, optional
+            Let the centre and the spread follow recent errors, and adapt the level unless `adapt`
+            is False. Cases that were seen before are skipped and the `window` is remembered, so
+            the call is safe to repeat. None learns if the calibration has learnt before.
         """
-        return Calibration(updated(self._state, prediction, truth, window, adapt))
+        return Calibration(updated(self._state, prediction, truth, window, adapt, learn))
 
     def to_zarr(
         self,

@@ -3,25 +3,30 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 from numbers import Real
 
 import numpy as np
 
 from xcpd._checks import check_count
 from xcpd._labels.cases.labels import CaseLabels
+from xcpd._labels.cases.pairing import NotYetObserved
 from xcpd._messages import some, warn
+from xcpd._model import folds
 from xcpd._model.cases import CaseTable
 from xcpd._model.extending import extend
-from xcpd._model.judging import Judge
-from xcpd._model.novelty import refuse_seen, seen
-from xcpd._model.pairs import Batch
+from xcpd._model.learning import with_memories
+from xcpd._model.memory import HORIZONS
+from xcpd._model.novelty import passed, refuse_seen, seen
+from xcpd._model.pairs import Pairs
 from xcpd._numerics.digest import digest
 from xcpd._numerics.draws import hash_words
+from xcpd._progress import steps
 from xcpd._stores.calibration import State
+from xcpd._workflow.admission import admitted
 from xcpd._workflow.reading import Labelled, read_verified
 
-_DEFAULT_STEP = 0.01
+DEFAULT_STEP = 0.01
+_NOTE = "since updated with later cases"
 
 
 def updated(
@@ -30,48 +35,93 @@ def updated(
     truth: Labelled,
     window: int | None,
     adapt: float | bool | None,
+    learn: bool | None,
+    *,
+    repeatable: bool = False,
 ) -> State:
+    """Learning is always `repeatable`: it skips what was seen, and keeps its window."""
     model = state.model
+    if not (learn is None or isinstance(learn, bool | np.bool_)):
+        raise TypeError(f"learn must be True, False or None; got {learn!r}.")
+    learn = model.learns if learn is None else bool(learn)
+    repeatable |= learn
     if window is not None:
         window = check_count("window", window, 1 if model.settings.localizer is None else 10)
-    step = _step(adapt, state.adapt)
-    found = read_verified(state, prediction, truth, distinct=True)
+    step = _step(adapt, state.adapt or (DEFAULT_STEP if learn and not model.learns else None))
+    if repeatable and window not in (None, state.window):
+        state = replace(state, window=window)
+    window = state.window if repeatable else window
+    try:
+        found = read_verified(state, prediction, truth, distinct=True)
+    except NotYetObserved as error:
+        if not repeatable:
+            raise
+        warn(f"update has nothing to add yet. {str(error).partition('. ')[0]}.")
+        return state
+
     pairs = found.as_pairs(model.geometry, model.settings.bounds, "update")
     labels = CaseLabels.of(found.cases, found.rows, state.labels)
-    known = seen(model, pairs, labelled=found.labelled)
-    # A forecast comes again as each of its leads is verified.
-    refuse_seen(pairs, known & ~np.isin(pairs.cases.key, pairs.cases.key[~known]), "update")
+    if repeatable and found.cases.init is not None and not state.layout.rules.counted:
+        known = passed(model, pairs.cases)
+    else:
+        known = seen(model, pairs, labelled=found.labelled)
+    if not repeatable:
+        # A forecast comes again as each of its leads is verified.
+        refuse_seen(pairs, known & ~np.isin(pairs.cases.key, pairs.cases.key[~known]), "update")
+    if known.all():
+        return state
     pairs, labels = pairs[np.flatnonzero(~known)], labels[np.flatnonzero(~known)]
     cases, labels = _placed(pairs.cases, labels, model.bank.cases, found.labelled)
     pairs = replace(pairs, cases=cases)
+    if learn:
+        return learnt(state, pairs, labels, step)
+    return _added(state, pairs, labels, window, step, learn=False, repeatable=repeatable)
 
-    # A case with gaps cannot be a base field, whichever way `missing` lets it be scored.
-    rule = "raise" if model.settings.missing == "raise" else "drop"
-    strict = replace(model, settings=replace(model.settings, missing=rule))
-    (scores,) = pairs.collect(partial(_scores, Judge(strict, state.layout.locate)))
-    rows = np.flatnonzero(np.isfinite(scores))
-    if rows.size < len(pairs):
-        warn(f"update leaves out {some(cases.label[np.isnan(scores)])}, for missing values.")
+
+def learnt(state: State, pairs: Pairs, labels: CaseLabels, step: float | None) -> State:
+    """After learning from unseen cases. A long stretch is taken in turns, each from the last."""
+    rows, before = np.argsort(pairs.cases.order, kind="stable"), state
+    if not state.model.learns:
+        state = replace(state, model=with_memories(state.model))
+    ready = state
+    for turn in steps(folds.runs(pairs.cases.order[rows], HORIZONS[-1]), "Learning"):
+        own = rows[turn]
+        state = _added(
+            state, pairs[own], labels[own], state.window, step, learn=True, repeatable=True
+        )
+    return before if state is ready else state
+
+
+def _added(
+    state: State,
+    pairs: Pairs,
+    labels: CaseLabels,
+    window: int | None,
+    step: float | None,
+    *,
+    learn: bool,
+    repeatable: bool,
+) -> State:
+    rows, scores = admitted(state, pairs, may_be_pending=repeatable)
     if not rows.size:
         return state
-    model, kept = extend(model, pairs[rows], scores[rows], window=window, adapt=step)
+    model, kept = extend(
+        state.model, pairs[rows], scores[rows], window=window, adapt=step, learn=learn
+    )
     if state.bands is not None:
         warn("The bands were set for the old cases and are not kept. Call with_bands again.")
-    note = "since updated with later cases"
-    features = [g.neighbourhood.features for g in model.groups.values() if g.neighbourhood]
+    groups = model.groups.values()
+    fitted = [group.neighbourhood.features for group in groups if group.neighbourhood]
+    fitted += [group.memory.means for group in groups if group.memory]
     return replace(
         state,
         model=model,
         labels=(state.labels + labels[rows])[kept],
-        notes=state.notes if note in state.notes else (*state.notes, note),
-        fingerprint=digest(state.fingerprint, cases.identity, scores, window, step, *features),
+        notes=state.notes if _NOTE in state.notes else (*state.notes, _NOTE),
+        fingerprint=digest(state.fingerprint, pairs.cases.identity, scores, window, step, *fitted),
         adapt=step,
         bands=None,
     )
-
-
-def _scores(judge: Judge, span: slice, batch: Batch) -> list[np.ndarray]:
-    return [judge.score(batch)[:, 0]]
 
 
 def _placed(
@@ -103,7 +153,7 @@ def _step(adapt: float | bool | None, before: float | None) -> float | None:
     if adapt is None:
         return before
     if isinstance(adapt, bool):
-        return _DEFAULT_STEP if adapt else None
+        return DEFAULT_STEP if adapt else None
     if not (isinstance(adapt, Real) and 0 < adapt < 1):
         raise ValueError(f"adapt must be True, False or a step between 0 and 1; got {adapt!r}.")
     return float(adapt)

@@ -17,6 +17,10 @@ from xcpd._labels.time import calendars
 from xcpd._messages import warn
 
 
+class NotYetObserved(ValueError):
+    """The truth ends before the prediction begins."""
+
+
 @dataclass(frozen=True, eq=False)
 class Pairs:
     """Predictions and truths of the same n cases, each (n, P) or (n, samples, P)."""
@@ -176,7 +180,8 @@ def pair_cases(
     partner = match(mine, theirs, same_lead=same_lead)
     found = partner >= 0
     if not found.any():
-        raise ValueError(
+        pending = timed and np.min(mine.valid) > np.max(theirs.valid)  # type: ignore[arg-type]
+        raise (NotYetObserved if pending else ValueError)(
             f"The prediction and the truth have no case in common: the prediction covers "
             f"{_extent(mine)} and the truth {_extent(theirs)}. Choose archives that overlap, and "
             "check that their labels mean the same."

@@ -136,6 +136,7 @@ class Sampler:
         if (
             starts is getattr(model.bank.residuals, "array", None)
             and space.geometry is model.geometry
+            and group.memory is None
         ):
             if group not in _NORMS:
                 _NORMS[group] = np.full(np.shape(starts)[0], np.nan)

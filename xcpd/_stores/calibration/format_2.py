@@ -20,6 +20,7 @@ from xcpd._model.cases import CaseTable
 from xcpd._model.familiar import Familiar
 from xcpd._model.group import Group
 from xcpd._model.margins import kind_named
+from xcpd._model.memory import Memory
 from xcpd._model.model import Model
 from xcpd._model.settings import Settings
 from xcpd._numerics.geometry import Geometry
@@ -46,6 +47,7 @@ _CASE = (
 _LOCALIZER = ("features", "covariates", "bandwidth", "effective_size", "shift")
 _BANDS = ("alpha", "delta", "symmetric", "members", "widening")
 _FAMILIAR = ("cells", "variable", "low", "high", "reach")
+_MEMORY = ("means", "orders", "trail", "equations", "variances", "occasions")
 _ARRAY = "zarr_array"
 
 
@@ -68,6 +70,7 @@ def dump(state: State) -> dict[str, xr.Dataset]:
         "case_dims": state.labels.dims,
         "notes": state.notes,
         "adapt": state.adapt,
+        "window": state.window,
         "bands": state.bands and dict(zip(_BANDS, vars(state.bands).values(), strict=True)),
         "score": bank.scores,
         "erred": bank.erred,
@@ -101,6 +104,7 @@ def _dump_group(name: str, group: Group) -> dict[str, Any]:
         "score": score,
         "fitted": fitted,
         "levels": group.levels,
+        "memory": group.memory and {key: getattr(group.memory, key) for key in _MEMORY},
         "neighbourhood": near
         and {"centre": near.centre, "projection": near.projection, "features": near.features},
         "shapes": shapes
@@ -177,6 +181,7 @@ def load(
         stored["bands"] and BandRule(*(stored["bands"][key] for key in _BANDS)),
         tree.get("trials"),
         familiar=(familiar := stored.get("familiar")) and Familiar(**familiar),
+        window=stored.get("window"),
     )
 
 
@@ -190,4 +195,5 @@ def _load_group(entry: Mapping[str, Any], bank: Bank, localizer: Localizer | Non
         shapes = Shapes(axes, shapes["metric"], shapes["points"], shapes["apart"])
     score = load_score(entry["score"], entry["fitted"])
     cases = (rows, bank.scores[rows], bank.cases.occasion[rows])
-    return Group(*cases, score, entry["error"], near, shapes, entry["levels"])
+    memory = Memory(*(entry["memory"][key] for key in _MEMORY)) if entry.get("memory") else None
+    return Group(*cases, score, entry["error"], near, shapes, entry["levels"], memory)

@@ -1,0 +1,81 @@
+"""Which newly verified cases are fit to join a calibration."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from xcpd._labels.fields.new_faults import plain_faults, reference_rows
+from xcpd._labels.fields.odd_cases import wild
+from xcpd._messages import some, warn
+from xcpd._model.gaps import gaps_in, lacks_variable
+from xcpd._model.judging import Judge
+from xcpd._model.pairs import Batch, Pairs
+from xcpd._stores.calibration import State
+
+#: A small field is counted as this large, so that a daily update reads few past truths.
+_LEAST_FIELD = 2**13
+_EMPTY, _GAPS = "empty", "gaps"
+
+
+def admitted(state: State, pairs: Pairs, *, may_be_pending: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The rows to add, and every case's score. The user is warned of the others.
+
+    With `may_be_pending`, a truth without any value has simply not arrived.
+    """
+    model, labels = state.model, pairs.cases.label
+    size = max(model.geometry.size, _LEAST_FIELD)
+    past = model.bank.truths.read(reference_rows(len(model.bank.truths), size))
+    scores, faults = pairs.collect(partial(_examine, state, past, may_be_pending))
+    if (faults == _GAPS).any():
+        warn(f"update leaves out {some(labels[faults == _GAPS])}, for missing values.")
+    if (faulty := ~np.isin(faults, ["", _EMPTY, _GAPS])).any():
+        warn(
+            f"update leaves out {some(labels[faulty])}. In {labels[faulty][0]}, "
+            f"{faults[faulty][0].rstrip('?')}. Correct it, and update again."
+        )
+    rows = np.flatnonzero(faults == "")
+    values = past[:, model.geometry.valid]
+    for name, own in pairs.cases[rows].by_group() if rows.size else ():
+        before, own = model.groups[name].scores, rows[own]
+        if before.min() < 0 or scores[own].max() <= before.max():
+            continue
+        odd = wild(np.append(before, scores[own]), values[np.isfinite(values)])[before.size :]
+        if odd.any():
+            warn(
+                f"The error in {some(labels[own[odd]])} is over ten times that of nine cases in "
+                "ten. Such a case becomes the ensemble's tail: check it for fill values or other "
+                "units, and leave it out if it is faulty."
+            )
+    return rows, scores
+
+
+def _examine(
+    state: State, past: np.ndarray, may_be_pending: bool, span: slice, batch: Batch
+) -> list[np.ndarray]:
+    """Each case's score, and what is wrong with it or ""."""
+    model, layout = state.model, state.layout
+    check = partial(plain_faults, past=past, blocks=layout.blocks, units=layout.units)
+    sides = [np.where(model.geometry.valid, s, np.nan) for s in (batch.prediction, batch.truth)]
+    found = check(sides[1], predicted=sides[0])
+    faults = np.array([fault and f"the truth's {fault}" for fault in found], object)
+    if may_be_pending and (gaps := gaps_in(batch.truth, model.geometry)) is not None:
+        faults[lacks_variable(~gaps, model.geometry)] = _EMPTY
+
+    # A case with gaps cannot be a base field, whichever way `missing` lets it be scored.
+    rule = "raise" if model.settings.missing == "raise" else "drop"
+    judge = Judge(replace(model, settings=replace(model.settings, missing=rule)), layout.locate)
+    scores, rows = np.full(len(batch), np.nan), np.flatnonzero(faults == "")
+    if rows.size:
+        scores[rows] = judge.score(batch if rows.size == len(batch) else batch[rows])[:, 0]
+    for row in rows:
+        before = model.groups[batch.cases.group[row]].thresholds.ordered
+        if not np.isfinite(scores[row]):
+            faults[row] = _GAPS
+        elif scores[row] > 2 * before[-1] - before[0]:
+            # A prediction need not resemble the truths, so only a huge error makes it suspect.
+            (fault,) = check(sides[0][row, None], predicted=sides[1][row, None])
+            faults[row] = fault and f"the prediction's {fault}"
+    return [scores, faults]
