@@ -30,6 +30,7 @@ __all__ = [
     "Repulsion",
     "__version__",
     "area_mean",
+    "backtest",
     "bands",
     "calibrate",
     "compare",

@@ -44,6 +44,7 @@ class Accessor:
     bands = _Method()
     to_zarr = _Method()
     verify = _Method()
+    backtest = _Method()
     probability = _Method()
     quantile = _Method()
     area_mean = _Method()

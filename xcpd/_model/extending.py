@@ -23,9 +23,9 @@ def extend(
     model: Model,
     pairs: Pairs,
     scores: np.ndarray,
-    *,
     window: int | None,
     adapt: float | None,
+    *,
     learn: bool,
 ) -> tuple[Model, np.ndarray]:
     """The model with these cases, and which of the old and new cases it keeps.

@@ -10,6 +10,7 @@ import numpy as np
 from xcpd._labels.fields.new_faults import plain_faults, reference_rows
 from xcpd._labels.fields.odd_cases import wild
 from xcpd._messages import some, warn
+from xcpd._model.familiar import Familiar
 from xcpd._model.gaps import gaps_in, lacks_variable
 from xcpd._model.judging import Judge
 from xcpd._model.pairs import Batch, Pairs
@@ -20,15 +21,17 @@ _LEAST_FIELD = 2**13
 _EMPTY, _GAPS = "empty", "gaps"
 
 
-def admitted(state: State, pairs: Pairs, *, may_be_pending: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The rows to add, and every case's score. The user is warned of the others.
+def admitted(
+    state: State, pairs: Pairs, *, may_be_pending: bool
+) -> tuple[np.ndarray, np.ndarray, Familiar | None]:
+    """The rows to add, every case's score, and which predictions are familiar with those rows.
 
-    With `may_be_pending`, a truth without any value has simply not arrived.
+    The user is warned of the others. With `may_be_pending`, an empty truth has yet to arrive.
     """
     model, labels = state.model, pairs.cases.label
     size = max(model.geometry.size, _LEAST_FIELD)
     past = model.bank.truths.read(reference_rows(len(model.bank.truths), size))
-    scores, faults = pairs.collect(partial(_examine, state, past, may_be_pending))
+    scores, faults, probes = pairs.collect(partial(_examine, state, past, may_be_pending))
     if (faults == _GAPS).any():
         warn(f"update leaves out {some(labels[faults == _GAPS])}, for missing values.")
     if (faulty := ~np.isin(faults, ["", _EMPTY, _GAPS])).any():
@@ -49,13 +52,13 @@ def admitted(state: State, pairs: Pairs, *, may_be_pending: bool) -> tuple[np.nd
                 "ten. Such a case becomes the ensemble's tail: check it for fill values or other "
                 "units, and leave it out if it is faulty."
             )
-    return rows, scores
+    return rows, scores, state.familiar and state.familiar.including(probes[rows])
 
 
 def _examine(
     state: State, past: np.ndarray, may_be_pending: bool, span: slice, batch: Batch
 ) -> list[np.ndarray]:
-    """Each case's score, and what is wrong with it or ""."""
+    """Each case's score, what is wrong with it or "", and a few values of its prediction."""
     model, layout = state.model, state.layout
     check = partial(plain_faults, past=past, blocks=layout.blocks, units=layout.units)
     sides = [np.where(model.geometry.valid, s, np.nan) for s in (batch.prediction, batch.truth)]
@@ -78,4 +81,4 @@ def _examine(
             # A prediction need not resemble the truths, so only a huge error makes it suspect.
             (fault,) = check(sides[0][row, None], predicted=sides[1][row, None])
             faults[row] = fault and f"the prediction's {fault}"
-    return [scores, faults]
+    return [scores, faults, batch.prediction[:, state.familiar.cells if state.familiar else []]]

@@ -18,7 +18,7 @@ from xcpd._stores.calibration import State, read_state, write_state
 from xcpd._stores.location import StoreLike
 from xcpd._workflow import plot_hook, summary
 from xcpd._workflow.reading import Labelled, read_verified
-from xcpd._workflow.update import updated
+from xcpd._workflow.update import Updater
 
 
 class Calibration:
@@ -137,7 +137,8 @@ class Calibration:
             is False. Cases that were seen before are skipped and the `window` is remembered, so
             the call is safe to repeat. None learns if the calibration has learnt before.
         """
-        return Calibration(updated(self._state, prediction, truth, window, adapt, learn))
+        updater = Updater.of(self._state, window, adapt, learn)
+        return Calibration(updater.updated(self._state, prediction, truth))
 
     def to_zarr(
         self,

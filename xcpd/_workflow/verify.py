@@ -10,9 +10,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xcpd._checks import check_count
-from xcpd._labels import Layout, Pairs
+from xcpd._labels import Cases, Layout, Pairs
 from xcpd._labels.cases.rules import as_names
 from xcpd._labels.fields.indexing import is_lazy
+from xcpd._model.cases import CaseTable
 from xcpd._numerics import metrics_counts
 from xcpd._version import __version__
 from xcpd._workflow.ensemble_dims import along_sample, member_dims
@@ -133,19 +134,24 @@ def verify_pairs(
     **options: bool,
 ) -> xr.Dataset:
     """`verify` on cases already paired, with the `options` of `Verifier`."""
-    table = pairs.cases.table
-    lead = table.lead.astype(np.float64) + 0.0
-    keys = np.stack([table.key, lead.view(np.uint64)], axis=1)[pairs.rows]
-    verifier = Verifier(layout.blocks, seed, _threshold_table(thresholds, layout), **options)
+    keys = case_keys(pairs.cases.table)[pairs.rows]
+    verifier = Verifier(layout.blocks, seed, threshold_table(thresholds, layout), **options)
     weights = layout.weights if cells is None else layout.weights * cells
     if is_lazy(pairs.prediction):
         values = verifier.lazily(pairs, keys, weights)
     else:
         values = verifier.at_once(pairs, keys, weights)
-    return _label(values, layout, pairs, np.fmax.reduce(verifier.thresholds))
+    count, levels = pairs.prediction.shape[1], verifier.thresholds
+    return label_scores(values, layout, pairs.cases, pairs.rows, count, levels, pairs.summary)
 
 
-def _threshold_table(thresholds: Thresholds, layout: Layout) -> np.ndarray:
+def case_keys(table: CaseTable) -> np.ndarray:
+    """What each case's random draws depend on."""
+    lead = table.lead.astype(np.float64) + 0.0
+    return np.stack([table.key, lead.view(np.uint64)], axis=1)
+
+
+def threshold_table(thresholds: Thresholds, layout: Layout) -> np.ndarray:
     """(variable, threshold), with NaN where a variable does not have that threshold."""
     names = [block.name for block in layout.blocks]
     if thresholds is None:
@@ -173,8 +179,17 @@ def _threshold_list(given: Any) -> np.ndarray:
     return values.astype(np.float64)
 
 
-def _label(values: Any, layout: Layout, pairs: Pairs, thresholds: np.ndarray) -> xr.Dataset:
-    count = pairs.prediction.shape[1]
+def label_scores(
+    values: Any,
+    layout: Layout,
+    cases: Cases,
+    rows: np.ndarray,
+    count: int,
+    thresholds: np.ndarray,
+    summary: Sequence[str],
+) -> xr.Dataset:
+    """What a `Verifier` with these `thresholds` gave for `count` members, at these rows."""
+    thresholds = np.fmax.reduce(thresholds)
     several = len(layout.blocks) > 1
     units = layout.units[0] if len(set(layout.units)) == 1 else None
 
@@ -183,7 +198,7 @@ def _label(values: Any, layout: Layout, pairs: Pairs, thresholds: np.ndarray) ->
 
     def wrap(array: Any, long_name: str, units: str | None, *extra: str) -> xr.DataArray:
         dims = ("variable", *extra) if several else extra
-        labelled = pairs.cases.wrap(array if several else array[:, 0], pairs.rows, extra_dims=dims)
+        labelled = cases.wrap(array if several else array[:, 0], rows, extra_dims=dims)
         return labelled.assign_attrs(described(long_name, units))
 
     variables = {
@@ -221,7 +236,7 @@ def _label(values: Any, layout: Layout, pairs: Pairs, thresholds: np.ndarray) ->
         coords["variable_units"] = ("variable", [unit or "" for unit in layout.units])
     attrs = {
         "members": count,
-        "pairing": "\n".join((*pairs.summary, *layout.notes)),
+        "pairing": "\n".join((*summary, *layout.notes)),
         "xcpd_version": __version__,
     }
     return xr.Dataset(variables, attrs=attrs).assign_coords(coords)

@@ -19,7 +19,8 @@ from xcpd._stores import open_ensemble
 from xcpd._stores.header import VERSION, root_attrs
 from xcpd._stores.object_stores import locate
 
-Date = tuple[int, ...]
+#: The codes at which a date begins and ends.
+Date = tuple[int, int]
 Attributes = Collection[tuple[str, str, str, str]]
 Storage = Mapping[str, Any] | None
 
@@ -126,9 +127,9 @@ def between(ds: xr.Dataset, side: str, start: Date | None, end: Date | None) -> 
 
     keep = np.ones(codes.size, bool)
     if start is not None:
-        keep &= codes >= _code(start)
+        keep &= codes >= start[0]
     if end is not None:
-        keep &= codes < _code((*end[:-1], end[-1] + 1))
+        keep &= codes < end[1]
     if not keep.any():
         extent = calendars.extent(codes, period)
         raise ValueError(f"--start and --end leave no case: the {side} runs from {extent}.")
@@ -136,10 +137,3 @@ def between(ds: xr.Dataset, side: str, start: Date | None, end: Date | None) -> 
         return ds
     rows = np.flatnonzero(keep)
     return ds.isel({stamps.variable.dims[0]: as_slice(rows) or rows})
-
-
-def _code(date: Date) -> int:
-    """A date's first second, in the calendar-free numbering of `calendars.encode`."""
-    units = (calendars.YEAR, calendars.MONTH, calendars.DAY, 3600, 60, 1)
-    origins = (0, 1, 1, 0, 0, 0)
-    return sum((n - zero) * unit for n, zero, unit in zip(date, origins, units, strict=False))

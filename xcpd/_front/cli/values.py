@@ -7,10 +7,9 @@ import re
 from argparse import ArgumentTypeError
 from typing import Any
 
+from xcpd._labels.time import calendars
+
 _WORDS = {"none": None, "true": True, "false": False}
-# Year, month, day, hour, minute, second.
-_DATE = re.compile(r"(\d{1,5})(?:-(\d\d?)(?:-(\d\d?)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d))?)?)?)?)?")
-_DATE_RANGES = (range(10**5), range(1, 13), range(1, 32), range(24), range(60), range(60))
 
 
 def _refuse(text: str, wanted: str) -> ArgumentTypeError:
@@ -60,12 +59,10 @@ def attribute(text: str) -> tuple[str, str, str, str]:
     return match[1], match[2], match[3], match[4]
 
 
-def date(text: str) -> tuple[int, ...]:
-    match = _DATE.fullmatch(text)
-    parts = tuple(int(part) for part in match.groups() if part) if match else ()
-    if not parts or any(n not in valid for n, valid in zip(parts, _DATE_RANGES, strict=False)):
+def date(text: str) -> tuple[int, int]:
+    if (span := calendars.parse(text)) is None:
         raise _refuse(text, "a date such as 2001, 2001-03, 2001-03-15 or 2001-03-15T06:00")
-    return parts
+    return span
 
 
 def bounds(text: str) -> tuple[str, tuple[float | None, float | None]]:

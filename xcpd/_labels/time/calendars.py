@@ -6,6 +6,7 @@ calendar, codes sort like dates, and a floor division gives the day, month or ye
 
 from __future__ import annotations
 
+import re
 from datetime import timedelta
 from typing import Any
 
@@ -20,6 +21,11 @@ PERIODS = {"instant": 1, "day": DAY, "month": MONTH, "year": YEAR}
 
 _MONTH_DAYS = np.array([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
 _DAYS_BEFORE = np.cumsum(_MONTH_DAYS) - _MONTH_DAYS
+# Year, month, day, hour, minute, second.
+_DATE = re.compile(
+    r"(\d{1,5})(?:-(\d\d?)(?:-(\d\d?)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d)(?:\.\d+)?)?)?)?)?)?"
+)
+_DATE_RANGES = (range(10**5), range(1, 13), range(1, 32), range(24), range(60), range(60))
 _SEASONS = np.array(["DJF", "MAM", "JJA", "SON"])
 
 #: What `by` can ask of a date, and the coarsest period that still tells it.
@@ -61,6 +67,17 @@ def distinct(values: np.ndarray) -> np.ndarray:
     """`np.unique`, which hashes integers and is then many times slower than sorting them."""
     values = np.sort(values, axis=None)
     return values[np.append(True, values[1:] != values[:-1])] if values.size else values
+
+
+def parse(text: str) -> tuple[int, int] | None:
+    """The codes at which a date such as 2001-03 begins and ends; None if it is not a date."""
+    match = _DATE.fullmatch(text)
+    parts = [int(part) for part in match.groups() if part] if match else []
+    if not parts or any(n not in valid for n, valid in zip(parts, _DATE_RANGES, strict=False)):
+        return None
+    units = (YEAR, MONTH, DAY, 3600, 60, 1)[: len(parts)]
+    first = sum(r.index(n) * unit for n, r, unit in zip(parts, _DATE_RANGES, units, strict=False))
+    return first, first + units[-1]
 
 
 def floor(codes: np.ndarray, period: str) -> np.ndarray:
