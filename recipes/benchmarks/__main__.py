@@ -1,6 +1,7 @@
-"""Measure xcpd's speed, memory and recovery, and print the tables of docs/scaling.md.
+"""Measure xcpd's speed, memory and recovery.
 
-The fields are synthetic. The full run wants an idle machine, 8 GB of memory and 50 GB of disk.
+With no section named, it prints the table of docs/scaling.md. The fields are synthetic. It wants
+an idle machine and 8 GB of memory, and the sections that use the disk need 50 GB there.
 """
 
 import argparse
@@ -9,22 +10,19 @@ import tempfile
 import time
 from pathlib import Path
 
-from recipes.benchmarks import in_memory, on_disk, recovery
+from recipes.benchmarks import in_memory, jobs, on_disk, recovery
 from recipes.benchmarks.data import FULL, SMOKE, Bench
 from recipes.benchmarks.measure import machine
 
 SECTIONS = {
+    "jobs": jobs.jobs,
     "scores": in_memory.scores,
-    "small": in_memory.small_fields,
     "graph": in_memory.graph,
     "throughput": on_disk.throughput,
     "memory": on_disk.memory,
     "recovery": recovery.recovery,
     "streaming": on_disk.streaming,
-    "blocks": on_disk.many_blocks,
 }
-#: These take minutes, so they run only when named.
-OPTIONAL = ("streaming", "blocks")
 
 
 def main(arguments=None):
@@ -33,7 +31,7 @@ def main(arguments=None):
         "sections",
         nargs="*",
         metavar="SECTION",
-        help=f"any of {', '.join(SECTIONS)} (default: all but {', '.join(OPTIONAL)})",
+        help=f"any of {', '.join(SECTIONS)} (default: jobs)",
     )
     parser.add_argument("--smoke", action="store_true", help="tiny sizes, to see that it runs")
     parser.add_argument(
@@ -49,7 +47,7 @@ def main(arguments=None):
     with tempfile.TemporaryDirectory(prefix="xcpd-benchmarks-", dir=args.scratch) as folder:
         sizes = SMOKE if args.smoke else FULL
         bench = Bench(sizes, Path(folder), args.score or in_memory.SCORES, not args.no_jax)
-        for name in args.sections or [name for name in SECTIONS if name not in OPTIONAL]:
+        for name in args.sections or ["jobs"]:
             start = time.perf_counter()
             print(f"\n{SECTIONS[name](bench)}", flush=True)
             print(f"[{name}: {time.perf_counter() - start:.0f} s]", file=sys.stderr)

@@ -22,16 +22,19 @@ class Sizes:
     #: Times and members of the ensemble that is written.
     times: int
     members: int
-    small_grid: tuple[int, int]
-    small_times: int
+    #: The grid and the starts of whole jobs, and the days of an archive of small fields.
+    coarse_grid: tuple[int, int]
+    starts: int
+    small_days: int
+    storms: int
     #: Times of the longest ensemble.
     days: int
     kills: int
     repeats: int
 
 
-FULL = Sizes((721, 1440), 500, 20, 50, (64, 128), 100, 10_958, 10, 5)
-SMOKE = Sizes((19, 36), 30, 2, 5, (8, 16), 5, 60, 1, 1)
+FULL = Sizes((721, 1440), 500, 20, 50, (121, 240), 220, 7300, 200, 10_958, 10, 5)
+SMOKE = Sizes((19, 36), 30, 2, 5, (7, 12), 40, 60, 10, 60, 1, 1)
 
 #: The codec of the archives and of xcpd's output. Slower ones would flatter xcpd.
 LZ4 = BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")

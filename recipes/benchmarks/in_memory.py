@@ -11,14 +11,12 @@ import xarray as xr
 
 import xcpd
 from recipes.benchmarks import data
-from recipes.benchmarks.measure import best_time, compute_counted, figure, section, verdict
+from recipes.benchmarks.measure import best_time, compute_counted, figure, section
 
 SCORES = (
     *("l2", "l1", "huber", "knn", "gaussian", "student_t"),
     *("sobolev", "psd", "wavelet", "sobolev_psd", "l2_spectral", "trajectory"),
 )
-#: At most this many times a copy of the output.
-TARGETS = {"l2": 4, "sobolev": 20, "l2_spectral": 70}
 BANK = MEMBERS = 20
 #: On a CPU the baseline takes minutes for all members, so it makes this many and is scaled up.
 JAX_MEMBERS = 2
@@ -68,17 +66,14 @@ def _score_row(bench, name, prediction, truth, forecast, device):
         f"`{name}`" + (" (GPU)" if device == "gpu" else ""),
         1000 * seconds,
         copies,
-        verdict(copies, TARGETS[name]) if name in TARGETS else "",
         "not run" if baseline is None else 1000 * baseline,
-        ""
-        if baseline is None
-        else figure(baseline / seconds) + (" **missed**" * (baseline < seconds)),
+        "" if baseline is None else baseline / seconds,
         tasks,
     ]
 
 
 def scores(bench):
-    grid, storms = bench.sizes.grid, 2 * bench.sizes.small_times
+    grid, storms = bench.sizes.grid, bench.sizes.storms
     prediction, truth = data.pair(BANK + 1, grid)
     fields = prediction[:BANK], truth[:BANK], prediction[BANK:]
     predicted, observed = data.tracks(storms + 100)
@@ -93,32 +88,7 @@ def scores(bench):
         f"field, with {BANK} cases in memory (`trajectory`: {storms} tracks of 12 points), against "
         "`ndarray.copy` of the output and the paper's algorithm in jitted JAX. JAX's time leaves "
         f"out compiling, and for fields on a CPU is that of {JAX_MEMBERS} members, scaled up.",
-        ["Score", "xcpd, ms", "× copy", "Target", "JAX, ms", "JAX ÷ xcpd", "Tasks"],
-        rows,
-    )
-
-
-def small_fields(bench):
-    sizes = bench.sizes
-    prediction, truth = data.pair(100 + sizes.small_times, sizes.small_grid)
-    cal = xcpd.calibrate(prediction[:100], truth[:100])
-    rows = []
-    forecasts = {"in memory": prediction[100:], "a chunk a time": prediction[100:].chunk(time=1)}
-    for form, forecast in forecasts.items():
-        sample = partial(xcpd.sample, forecast, cal, sizes.members)
-        ensemble, tasks = compute_counted(sample())
-        seconds = best_time(lambda sample=sample: sample().compute(), sizes.repeats)
-        idle = {f"task-{i}": (int,) for i in range(tasks)}
-        overhead = best_time(partial(dask.threaded.get, idle, list(idle)), sizes.repeats)
-        overhead += best_time(sample, sizes.repeats)
-        copies = seconds / _copy_seconds(ensemble, sizes.repeats)
-        share = 100 * overhead / seconds
-        rows.append([form, 1000 * seconds, copies, tasks, share, verdict(share, 50)])
-    return section(
-        f"**Small fields.** {sizes.small_times} times × {sizes.members} members of "
-        f"{sizes.small_grid[0]}×{sizes.small_grid[1]}, `l2`. The overhead is the time to build the "
-        "ensemble and to run as many empty tasks.",
-        ["Prediction", "xcpd, ms", "× copy", "Tasks", "Overhead, %", "Target"],
+        ["Score", "xcpd, ms", "× copy", "JAX, ms", "JAX ÷ xcpd", "Tasks"],
         rows,
     )
 
@@ -145,6 +115,6 @@ def graph(bench):
         f"({figure(ensemble.nbytes / 1e9)} GB), from a saved calibration with a bank of "
         f"{figure(sizes.cases * forecast[0].nbytes / 1e6)} MB. One field is "
         f"{figure(forecast[0].nbytes / 1e6)} MB.",
-        ["Building, s", "Target", "Blocks", "Pickled graph, MB"],
-        [[seconds, verdict(seconds, 5), f"{ensemble.data.npartitions:,}", pickled / 1e6]],
+        ["Building, s", "Blocks", "Pickled graph, MB"],
+        [[seconds, f"{ensemble.data.npartitions:,}", pickled / 1e6]],
     )

@@ -58,10 +58,10 @@ def run_xcpd(*arguments, output):
     return run_measured(*XCPD, *arguments, "-o", output, output=output)
 
 
-def best_time(function, repeats, *, budget=4.0, before=None):
-    """The shortest of `repeats` runs. After the second, stop once `budget` seconds are spent."""
+def best_time(function, repeats, *, budget=4.0, at_least=2, before=None):
+    """The shortest of `repeats` runs. After `at_least`, stop once `budget` seconds are spent."""
     times = []
-    while len(times) < repeats and (len(times) < 2 or sum(times) < budget):
+    while len(times) < repeats and (len(times) < at_least or sum(times) < budget):
         if before:
             before()
         start = time.perf_counter()
@@ -76,10 +76,6 @@ def compute_counted(ensemble):
     keys = []
     with Callback(pretask=lambda key, *_: keys.append(key)):
         return ensemble.compute(), len(keys)
-
-
-def verdict(value, limit, unit=""):
-    return f"≤ {limit:g}{unit}: {'met' if value <= limit else '**missed**'}"
 
 
 def figure(value):

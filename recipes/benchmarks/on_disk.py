@@ -11,14 +11,14 @@ import zarr
 from dask.system import CPU_COUNT
 
 import xcpd
-from recipes.benchmarks.measure import best_time, figure, run_measured, run_xcpd, section, verdict
+from recipes.benchmarks.measure import best_time, figure, run_measured, run_xcpd, section
 
-PEAK_GB = 1.5
 STREAMED = (
     {"score": "knn"},
     {"score": "gaussian", "correction": "linear"},
     {"score": "l2_spectral", "localize": True},
     {"correction": "pattern"},
+    {"margins": "location_scale"},
 )
 
 
@@ -79,21 +79,20 @@ def throughput(bench):
     fetching = timed(lambda: _on_threads(lambda i: bank[rows[i]].size, fields))
     clear()
 
-    def row(job, seconds, baseline, against, target=None):
-        ratio = seconds / against
-        return [job, seconds, baseline, against, ratio, verdict(ratio, target) if target else ""]
+    def row(job, seconds, baseline, against):
+        return [job, seconds, baseline, against, seconds / against]
 
     parts = f"writing from memory ({figure(writing)} s) and reading the base fields, with zarr"
     return section(
         f"**From zarr to zarr.** {sizes.cases} cases of {sizes.grid[0]}×{sizes.grid[1]}, `l2`, "
         "Blosc lz4 throughout. Inputs are in the page cache, and writes are not flushed.",
-        ["Job", "xcpd, s", "Baseline", "Baseline, s", "Ratio", "Target"],
+        ["Job", "xcpd, s", "Baseline", "Baseline, s", "Ratio"],
         [
-            row("`calibrate`", calibrating, "reading both archives", reading, 2),
+            row("`calibrate`", calibrating, "reading both archives", reading),
             row("`calibrate`, then `to_zarr`", saving, "reading both archives", reading),
             row(
                 f"`sample` {sizes.times} times × {sizes.members} members, then `to_zarr`",
-                *(sampling, parts, writing + fetching, 1.5),
+                *(sampling, parts, writing + fetching),
             ),
         ],
     )
@@ -106,14 +105,14 @@ def memory(bench):
     def row(command, gigabytes, cost):
         peak = cost.peak_bytes / 1e9
         speed = cost.seconds / gigabytes
-        return [command, gigabytes, cost.seconds, speed, peak, verdict(peak, PEAK_GB)]
+        return [command, gigabytes, cost.seconds, speed, peak]
 
     cal, cost = bench.calibration
     rows = [row(f"`xcpd calibrate`, {sizes.cases} cases", 2 * sizes.cases * field, cost)]
     for times in (sizes.times, 10 * sizes.times):
         command, size = f"`xcpd sample`, {times} times", times * sizes.members * field
         if 1.1e9 * size > shutil.disk_usage(bench.folder).free:
-            rows.append([command, size, "not run: too little disk", "", "", ""])
+            rows.append([command, size, "not run: too little disk", "", ""])
             continue
         cost = run_xcpd("sample", cal, bench.forecast(times), "-n", sizes.members, output=output)
         shutil.rmtree(output)
@@ -121,7 +120,7 @@ def memory(bench):
     return section(
         f"**Memory.** The command line, with {sizes.members} members. Times include starting "
         "Python and flushing the output to the disk.",
-        ["Command", "Output, GB", "Time, s", "s per GB", "Peak resident, GB", "Target"],
+        ["Command", "Output, GB", "Time, s", "s per GB", "Peak resident, GB"],
         rows,
     )
 
@@ -142,33 +141,10 @@ def streaming(bench):
         cost = _in_a_process(calibrate_and_sample, list(map(str, bench.archives)), options)
         peak = cost.peak_bytes / 1e9
         call = ", ".join(f"{name}={value!r}" for name, value in options.items())
-        rows.append([f"`{call}`", cost.seconds, peak, verdict(peak, PEAK_GB)])
+        rows.append([f"`{call}`", cost.seconds, peak])
     return section(
         f"**Options that fit something.** `calibrate` on {bench.sizes.cases} cases from zarr, "
         "then 4 members of one time.",
-        ["Options", "Time, s", "Peak resident, GB", "Target"],
-        rows,
-    )
-
-
-def write_blocks(path, blocks):
-    """Write this many tiny blocks, so that all of the cost is bookkeeping."""
-    values = dask.array.ones((5, blocks // 5, 4, 4), chunks=(1, 1, 4, 4), dtype="float32")
-    level = values.mean(axis=(2, 3)) + dask.array.arange(blocks // 5, chunks=1)
-    coords = dict.fromkeys(("cpd_alpha", "cpd_threshold"), (("sample", "time"), level))
-    xcpd.to_zarr(xr.DataArray(values, coords, ("sample", "time", "y", "x")), path)
-
-
-def many_blocks(bench):
-    rows, output = [], bench.folder / "blocks.zarr"
-    for blocks in (5 * (bench.sizes.days // 10), 5 * bench.sizes.days):
-        cost = _in_a_process(write_blocks, str(output), blocks)
-        shutil.rmtree(output)
-        rows.append(
-            [f"{blocks:,}", cost.seconds, 1000 * cost.seconds / blocks, cost.peak_bytes / 1e9]
-        )
-    return section(
-        "**Many blocks.** `to_zarr` with 16 values a block, so that the cost is bookkeeping.",
-        ["Blocks", "Time, s", "ms per block", "Peak resident, GB"],
+        ["Options", "Time, s", "Peak resident, GB"],
         rows,
     )

@@ -45,9 +45,11 @@ def test_bit_rounding_moves_the_score_as_documented(store):
 
 @pytest.mark.slow
 def test_the_benchmarks_run(tmp_path):
-    command = [sys.executable, "-m", "recipes.benchmarks", "--smoke", "--scratch", tmp_path]
+    sections = ["jobs", "scores", "graph", "throughput", "memory", "recovery"]
+    options = ["--smoke", "--scratch", tmp_path]
+    command = [sys.executable, "-m", "recipes.benchmarks", *sections, *options]
     done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert all(text in done.stdout for text in ("| `trajectory` |", "| `xcpd sample`", "| yes |"))
+    assert all(text in done.stdout for text in ("`tune`", "`trajectory`", "`xcpd sample`", "| yes |"))
     assert "**no**" not in done.stdout
     assert not list(tmp_path.iterdir())
