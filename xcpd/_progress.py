@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sized
 from contextlib import contextmanager
@@ -16,6 +17,8 @@ DELAY = 2.0
 _FORMAT = "{l_bar}{bar}| {elapsed} taken, {remaining} left"
 #: Inside a bar, what its caller asked for, and whether it is a loop's.
 _outer: ContextVar[tuple[bool | None, bool]] = ContextVar("outer", default=(None, False))
+#: Inside `passes`, what starts its bar again and what moves it on.
+_counter: ContextVar[Any] = ContextVar("counter", default=None)
 
 
 def active_client() -> Any:
@@ -148,3 +151,52 @@ def progress_bar(
             return
         with _watch(started, finished):
             yield
+
+
+@contextmanager
+def passes(label: str, enabled: bool | None = None) -> Iterator[None]:
+    """One bar, shown as by `steps`, for work that goes over its data an unknown number of times.
+
+    It starts again for each `one_pass`, and for each dask computation outside of one.
+    """
+    if _counter.get():
+        yield
+        return
+    numbers = itertools.count(1)
+
+    def started(total: int) -> None:
+        if _counting():
+            bar.set_description_str(f"{label}, pass {next(numbers)}", refresh=False)
+            bar.total, bar.n, bar.last_print_n = total, 0, 0
+
+    style = "{l_bar}{bar}| {elapsed} taken"
+    with _bar(label, enabled, loop=False, total=0, bar_format=style) as bar:
+        if bar is None:
+            yield
+            return
+        _counter.set((started, bar.update))
+        try:
+            with _watch(started, lambda _: _counting() and bar.update()):
+                yield
+        finally:
+            _counter.set(None)
+
+
+def _counting() -> bool:
+    return _counter.get() is not None and not _outer.get()[1]
+
+
+def one_pass(items: Iterable[T], total: int) -> Iterator[T]:
+    """The items of a loop, counted on the bar of `passes` if there is one."""
+    if not _counting():
+        yield from items
+        return
+    (start, advance), outer = _counter.get(), _outer.get()
+    start(total)
+    _outer.set((outer[0], True))
+    try:
+        for item in items:
+            yield item
+            advance()
+    finally:
+        _outer.set(outer)

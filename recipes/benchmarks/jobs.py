@@ -82,7 +82,11 @@ def _jobs(bench):
     yield "", '`sample`, `margins="location_scale"`', *_sampling(archive, margins="location_scale")
     yield "", "`calibrate`", *_fitting(archive)
     yield "", '`calibrate`, `correction="pattern"`', *_fitting(archive, correction="pattern")
-    yield "", '`calibrate`, `margins="location_scale"`', *_fitting(archive, margins="location_scale")
+    yield (
+        "",
+        '`calibrate`, `margins="location_scale"`',
+        *_fitting(archive, margins="location_scale"),
+    )
     yield "", "`tune`", *_fitting(archive, xcpd.tune)
     archive = rain(days, grid, days // 10)
     yield "Rain", "`sample`, `bounds=(0, None)`", *_sampling(archive, **RAIN)

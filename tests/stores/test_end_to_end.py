@@ -50,6 +50,6 @@ def test_the_benchmarks_run(tmp_path):
     command = [sys.executable, "-m", "recipes.benchmarks", *sections, *options]
     done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert all(text in done.stdout for text in ("`tune`", "`trajectory`", "`xcpd sample`", "| yes |"))
+    assert all(text in done.stdout for text in ("`tune`", "`trajectory`", "`xcpd sample`", "| yes"))
     assert "**no**" not in done.stdout
     assert not list(tmp_path.iterdir())

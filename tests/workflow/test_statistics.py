@@ -3,6 +3,8 @@
 from fractions import Fraction
 from math import ceil
 
+import itertools
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -62,20 +64,20 @@ def test_local_ranks_equal_full_conformal_prediction():
             assert sum(case < local[n] for case in local) == (equivalent < scores[n]).sum()
 
 
+@pytest.mark.parametrize("width", [1, 3])
 @pytest.mark.parametrize("with_slope", [False, True])
-def test_held_out_errors_equal_a_fit_without_the_block(with_slope):
-    rng = np.random.default_rng(2)
-    design, anomaly, error = (rng.standard_normal((30, size)) for size in (3, 4, 4))
-    penalty, slope_penalty = np.array([0, 0.5, 2]), np.full(4, 0.3) if with_slope else None
-    batches = [(design[s], anomaly[s], error[s]) for s in (slice(11), slice(11, None))]
-    got = Regression.fit(batches, penalty, slope_penalty).held_out(
-        design[:5], anomaly[:5], error[:5]
-    )
-    for cell in range(4):
-        x = np.column_stack([design, anomaly[:, cell]])[:, : 3 + with_slope]
-        ridge = np.diag([*penalty, 0.3][: 3 + with_slope])
-        beta = np.linalg.solve(x[5:].T @ x[5:] + ridge, x[5:].T @ error[5:, cell])
-        np.testing.assert_allclose(got[:, cell], error[:5, cell] - x[:5] @ beta)
+def test_held_out_errors_equal_a_fit_without_the_block(with_slope, width):
+    rng, lengths = np.random.default_rng(2), [5, 5, 1, 1, 1, 8, 8, 1]
+    design, anomaly, error = (rng.standard_normal((30, size)) for size in (width, 4, 4))
+    penalty, slope_penalty = np.array([0, 0.5, 2])[:width], np.full(4, 0.3) if with_slope else None
+    batches = [(design[s], anomaly[s], error[s]) for s in (slice(2), slice(2, 29), slice(29, 30))]
+    got = Regression.fit(batches, penalty, slope_penalty).held_out(design, anomaly, error, lengths)
+    block = np.repeat(range(len(lengths)), lengths)
+    for cell, own in itertools.product(range(4), block == np.unique(block)[:, None]):
+        x = np.column_stack([design, anomaly[:, cell]])[:, : width + with_slope]
+        ridge = np.diag([*penalty, 0.3][: width + with_slope])
+        beta = np.linalg.solve(x[~own].T @ x[~own] + ridge, x[~own].T @ error[~own, cell])
+        np.testing.assert_allclose(got[own, cell], error[own, cell] - x[own] @ beta)
 
 
 def test_widening_is_the_least_that_controls_the_risk():

@@ -10,8 +10,8 @@ from typing import TypeVar
 import numpy as np
 
 from xcpd._model.cases import CaseTable
-from xcpd._model.stacks import Stack
-from xcpd._numerics.device import Array
+from xcpd._model.stacks import MemoryStack, Stack, in_threads
+from xcpd._numerics.device import Array, to_host
 from xcpd._numerics.geometry import Bounds, Geometry
 
 T = TypeVar("T")
@@ -60,6 +60,8 @@ class Pairs:
     truth_ids: np.ndarray
     #: (cases, variables): the root mean square of truth minus prediction, once measured.
     errors: np.ndarray
+    #: Where the batches are in a pass that is run `on_device`. Those of others are on the host.
+    device: str = "cpu"
 
     def __len__(self) -> int:
         return len(self.cases)
@@ -67,7 +69,7 @@ class Pairs:
     def __getitem__(self, rows: np.ndarray) -> Pairs:
         stacks = {name: stack.select(rows) for name, stack in self.stacks.items()}
         per_case = (self.truth_ids[rows], self.errors[rows])
-        return Pairs(self.cases[rows], stacks, self.geometry, self.bounds, *per_case)
+        return Pairs(self.cases[rows], stacks, self.geometry, self.bounds, *per_case, self.device)
 
     def with_stacks(self, stacks: Mapping[str, Stack]) -> Pairs:
         return replace(self, stacks={**self.stacks, **stacks})
@@ -79,26 +81,44 @@ class Pairs:
     def read(self, rows: np.ndarray) -> Batch:
         return Batch(self.cases[rows], {name: s.read(rows) for name, s in self.stacks.items()})
 
-    def stream(self) -> Iterator[tuple[slice, Batch]]:
+    def each(self, function: Callable[[Pairs], T], parts: Sequence[np.ndarray]) -> list[T]:
+        """`function` of the cases in each of `parts`, side by side if they are in host memory."""
+        at_hand = all(isinstance(stack, MemoryStack) for stack in self.stacks.values())
+        if at_hand and self.device == "cpu":
+            return in_threads(lambda rows: function(self[rows]), parts)
+        return [function(self[rows]) for rows in parts]
+
+    def _place(self, on_device: bool) -> str:
+        return self.device if on_device else "cpu"
+
+    def stream(self, *, on_device: bool = False) -> Iterator[tuple[slice, Batch]]:
         first, *others = self.stacks.values()
-        for span, arrays in first.stream(others):
+        for span, arrays in first.stream(others, self._place(on_device)):
             yield span, Batch(self.cases[span], dict(zip(self.stacks, arrays, strict=True)))
 
-    def map(self, function: Callable[[slice, Batch], T]) -> list[T]:
+    def map(self, function: Callable[[slice, Batch], T], *, on_device: bool = False) -> list[T]:
         first, *others = self.stacks.values()
-        return first.map(partial(_on_batch, function, self.cases, tuple(self.stacks)), others)
+        task = partial(_on_batch, function, self.cases, tuple(self.stacks))
+        return first.map(task, others, self._place(on_device))
 
-    def collect(self, function: Callable[[slice, Batch], Sequence[np.ndarray]]) -> list[np.ndarray]:
-        """The arrays that `function` gives for each batch, joined along their cases."""
-        return [np.concatenate(parts) for parts in zip(*self.map(function), strict=True)]
+    def collect(
+        self, function: Callable[[slice, Batch], Sequence[Array]], *, on_device: bool = False
+    ) -> list[np.ndarray]:
+        """The arrays that `function` gives for each batch, joined along their cases on the host."""
+        found = zip(*self.map(function, on_device=on_device), strict=True)
+        return [np.concatenate([to_host(part) for part in parts]) for parts in found]
 
     def derive(
-        self, function: Callable[[slice, Batch], np.ndarray], spans: Sequence[slice] | None = None
+        self,
+        function: Callable[[slice, Batch], Array],
+        spans: Sequence[slice] | None = None,
+        *,
+        on_device: bool = False,
     ) -> Stack:
         """A field for each case, from batches that cover these spans."""
         first, *others = self.stacks.values()
         task = partial(_on_batch, function, self.cases, tuple(self.stacks))
-        return first.derive(task, others, self.stacks[TRUTH], spans)
+        return first.derive(task, others, self.stacks[TRUTH], spans, self._place(on_device))
 
 
 def _on_batch(

@@ -11,9 +11,18 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from xcpd._numerics.device import Array, namespace, to_device, to_host
+from xcpd._progress import one_pass
+
 T = TypeVar("T")
 
 BATCH_BYTES = 8 * 2**20
+#: A GPU needs far more work than a core to keep it busy.
+GPU_BATCH_BYTES = 128 * 2**20
+
+
+def batch_rows(row_bytes: int, device: str) -> int:
+    return max(1, (BATCH_BYTES if device == "cpu" else GPU_BATCH_BYTES) // row_bytes)
 
 
 def spans_between(edges: Sequence[int] | np.ndarray) -> list[slice]:
@@ -31,8 +40,9 @@ def in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     """NumPy lets go of the GIL, so batches run side by side."""
     if len(items) < 2:
         return [function(item) for item in items]
-    with ThreadPoolExecutor(min(8, os.cpu_count() or 1)) as pool:
-        return list(pool.map(function, items))
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    with ThreadPoolExecutor(min(8, cores or 1)) as pool:
+        return list(one_pass(pool.map(function, items), len(items)))
 
 
 class Stack(ABC):
@@ -43,7 +53,10 @@ class Stack(ABC):
 
     @abstractmethod
     def read(self, rows: np.ndarray) -> np.ndarray:
-        """These rows, which must not be written to."""
+        """These rows on the host. They must not be written to."""
+
+    def fetch(self, rows: np.ndarray, device: str) -> Array:
+        return to_device(self.read(rows), device)
 
     @abstractmethod
     def select(self, rows: np.ndarray) -> Stack:
@@ -67,59 +80,77 @@ class Stack(ABC):
     def followed_by(self, other: Stack) -> Stack:
         return Joined([self, other])
 
-    def spans(self, others: Sequence[Stack] = ()) -> list[slice]:
+    def spans(self, others: Sequence[Stack] = (), device: str = "cpu") -> list[slice]:
         """The batches in which this stack and `others` are worked through."""
         widest = max(stack.row_bytes for stack in (self, *others))
-        return spans_between([*range(0, len(self), max(1, BATCH_BYTES // widest)), len(self)])
+        return spans_between([*range(0, len(self), batch_rows(widest, device)), len(self)])
 
-    def _batches(self, span: slice, others: Sequence[Stack]) -> list[np.ndarray]:
-        return [stack.read(np.arange(span.start, span.stop)) for stack in (self, *others)]
+    def _batches(self, span: slice, others: Sequence[Stack], device: str) -> list[Array]:
+        return [stack.fetch(np.arange(span.start, span.stop), device) for stack in (self, *others)]
 
-    def stream(self, others: Sequence[Stack]) -> Iterator[tuple[slice, list[np.ndarray]]]:
+    def stream(
+        self, others: Sequence[Stack], device: str = "cpu"
+    ) -> Iterator[tuple[slice, list[Array]]]:
         """One batch after another, for sums too large to hold one of per batch."""
-        return ((span, self._batches(span, others)) for span in self.spans(others))
+        spans = self.spans(others, device)
+        return ((s, self._batches(s, others, device)) for s in one_pass(spans, len(spans)))
 
-    def map(self, function: Callable[..., T], others: Sequence[Stack] = ()) -> list[T]:
-        """`function(span, *batches)` for each batch of this stack and `others`."""
-        spans = self.spans(others)
-        return in_threads(lambda span: function(span, *self._batches(span, others)), spans)
+    def map(
+        self, function: Callable[..., T], others: Sequence[Stack] = (), device: str = "cpu"
+    ) -> list[T]:
+        """`function(span, *batches)` for each batch of this stack and `others`, on `device`."""
+        spans = self.spans(others, device)
+        return _on(device, lambda span: function(span, *self._batches(span, others, device)), spans)
 
     def derive(
         self,
-        function: Callable[..., np.ndarray],
+        function: Callable[..., Array],
         others: Sequence[Stack],
         like: Stack,
         spans: Sequence[slice] | None = None,
+        device: str = "cpu",
     ) -> Stack:
-        """The stack of `function(span, *batches)`, as wide as `like`. Lazy stays lazy."""
-        result = np.empty((len(self), like.shape[1]), np.result_type(self.dtype, like.dtype))
+        """The stack of `function(span, *batches)`, as wide as `like`, and held as this one is."""
+        xp, dtype = namespace(getattr(self, "array", None)), np.result_type(self.dtype, like.dtype)
+        result = xp.empty((len(self), like.shape[1]), dtype)
 
         def fill(span: slice) -> None:
-            result[span] = function(span, *self._batches(span, others))
+            batch = function(span, *self._batches(span, others, device))
+            result[span] = to_host(batch) if xp is np else xp.asarray(batch)
 
-        in_threads(fill, spans or self.spans(others))
+        _on(device, fill, spans or self.spans(others, device))
         return MemoryStack(result)
 
 
-class MemoryStack(Stack):
-    """Some rows of an array. Selecting copies nothing, even where rows repeat."""
+def _on(device: str, function: Callable[[slice], T], spans: Sequence[slice]) -> list[T]:
+    # Threads would multiply a GPU's working memory, and would each start on the first device.
+    if device == "cpu":
+        return in_threads(function, spans)
+    return [function(span) for span in one_pass(spans, len(spans))]
 
-    def __init__(self, array: np.ndarray, index: np.ndarray | None = None) -> None:
+
+class MemoryStack(Stack):
+    """Some rows of an array on either device. Selecting copies nothing, even where rows repeat."""
+
+    def __init__(self, array: Array, index: np.ndarray | None = None) -> None:
         self.array = array
         self.index = np.arange(len(array)) if index is None else index
         self.shape, self.dtype = (self.index.size, array.shape[1]), array.dtype
 
     def read(self, rows: np.ndarray) -> np.ndarray:
-        return self.array[as_run(self.index[rows])]
+        return self.fetch(rows, "cpu")
+
+    def fetch(self, rows: np.ndarray, device: str) -> Array:
+        return to_device(self.array[as_run(self.index[rows])], device)
 
     def select(self, rows: np.ndarray) -> Stack:
         return MemoryStack(self.array, self.index[rows])
 
     def pieces(self) -> list[Any]:
-        return [self.array[as_run(self.index)]]
+        return [self.read(np.arange(len(self)))]
 
     def owned(self) -> Stack:
-        return MemoryStack(self.array.take(self.index, axis=0))
+        return MemoryStack(self.array[self.index])
 
     def followed_by(self, other: Stack) -> Stack:
         if not isinstance(other, MemoryStack):

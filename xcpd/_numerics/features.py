@@ -6,19 +6,27 @@ import math
 
 import numpy as np
 
+from xcpd._numerics.device import Array, namespace, to_host
 from xcpd._numerics.geometry import Geometry
+from xcpd._numerics.resident import resident
 
 
-def mean_and_spread(fields: np.ndarray, geometry: Geometry) -> np.ndarray:
+def mean_and_spread(fields: Array, geometry: Geometry) -> np.ndarray:
     """(cases, 2 × variables): every variable's weighted mean, then every standard deviation."""
-    means, spreads = [], []
+    xp, means, spreads = namespace(fields), [], []
     for block in geometry.blocks:
-        valid = geometry.valid[block.cells]
-        weights = geometry.weights[block.cells][valid] * len(geometry.blocks)
-        values = np.ascontiguousarray(fields[:, block.cells][:, valid], dtype=np.float64)
+        valid, values = geometry.valid[block.cells], fields[:, block.cells]
+        weights = resident(geometry.weights, fields)[block.cells] * len(geometry.blocks)
+        if not valid.all():
+            cells = xp.asarray(np.flatnonzero(valid))
+            values, weights = values.take(cells, axis=1), weights[cells]
+        values = values.astype(np.float64, order="C")
         means.append((values * weights).sum(axis=1))
-        spreads.append(np.sqrt(((values - means[-1][:, None]) ** 2 * weights).sum(axis=1)))
-    return np.stack(means + spreads, axis=1)
+        values -= means[-1][:, None]
+        values *= values
+        values *= weights
+        spreads.append(xp.sqrt(values.sum(axis=1)))
+    return to_host(xp.stack(means + spreads, axis=1))
 
 
 def track_features(tracks: np.ndarray) -> np.ndarray:

@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from xcpd._numerics.device import Array, namespace, to_host
 from xcpd._numerics.geometry import Block, Geometry
+from xcpd._numerics.resident import resident
 
 #: Bins a variable in the pooled field from which patterns and similarity are taken.
 SKETCH_BINS = 1024
@@ -66,9 +68,15 @@ class Pooling:
             geometry._cache[cls] = cls.build(geometry)
         return geometry._cache[cls]
 
-    def means(self, fields: np.ndarray) -> np.ndarray:
-        """(cases, bins). Masked cells are never read."""
-        return np.stack([self.matrix @ field for field in fields])
+    def means(self, fields: Array) -> np.ndarray:
+        """(cases, bins), on the host. Masked cells are never read."""
+        xp, matrix = namespace(fields), self.matrix
+        if xp is np:
+            return np.stack([matrix @ field for field in fields])
+        terms = fields[:, resident(matrix.indices, fields)] * resident(matrix.data, fields)
+        # The cells of a bin are consecutive here, and CuPy has no quicker sum over uneven runs.
+        sums = xp.cumsum(terms, axis=1)[:, xp.asarray(matrix.indptr[1:] - 1)]
+        return np.diff(to_host(sums), axis=1, prepend=0)
 
 
 @dataclass(frozen=True, eq=False)

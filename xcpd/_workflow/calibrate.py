@@ -29,6 +29,7 @@ from xcpd._numerics.device import check_device
 from xcpd._numerics.digest import digest
 from xcpd._numerics.geometry import Geometry
 from xcpd._numerics.scores import Score, dump_score, resolve_score
+from xcpd._progress import passes
 from xcpd._stores.calibration import State
 from xcpd._workflow import covariates
 from xcpd._workflow.calibration import Calibration
@@ -93,8 +94,9 @@ def calibrate(
     """
     settings = Settings(resolve_score(score), correction, as_localizer(localize), missing=missing)
     layout_options = {"dim": dim, "by": by, "weights": weights, "regrid": regrid}
-    training = prepare(prediction, truth, settings, bounds, device, layout_options, ordered)
-    return Calibration(training.calibrated(training.settings))
+    with passes("Calibrating"):
+        training = prepare(prediction, truth, settings, bounds, device, layout_options, ordered)
+        return Calibration(training.calibrated(training.settings))
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,7 +168,7 @@ def prepare(
         )
 
     device = device or device_holding(found.fields[PREDICTION])
-    pairs = found.as_pairs(geometry, settings.bounds, "calibrate")
+    pairs = replace(found.as_pairs(geometry, settings.bounds, "calibrate"), device=device)
     columns = covariates.checked_covariates(pairs)
     cells = probe_cells(layout.blocks)
     screened = screen(pairs, cells, settings.missing, layout.locate, device)

@@ -103,7 +103,8 @@ def sample(
     _check_reachable(state.model, np.unique(table.group), levels)
     start, own_fields = _base(base, state, found, block)
     home, field_bytes = device_holding(values), values.shape[-1] * values.dtype.itemsize
-    shape = block_shape(cases.shape, n, field_bytes, device or home, together=bool(repulsion))
+    groups = table.group.reshape(cases.shape)
+    shape = block_shape(groups, n, field_bytes, device or home, together=bool(repulsion))
     check_field_fits(field_bytes, 8 + 3 * shape[-1], f"sampling {shape[-1]:,}")
     check_repulsion(repulsion, n)
     size = n * cases.size * field_bytes / 1e9

@@ -14,7 +14,7 @@ import xcpd
 from xcpd._front.cli import inputs, outputs
 from xcpd._front.cli.inputs import Storage
 from xcpd._front.cli.job import Job
-from xcpd._progress import progress_bar
+from xcpd._progress import passes, progress_bar
 
 _BASES = ("residuals", "responses", "gaussian")
 _STORE_OPTIONS = ("chunks", "shards", "codec", "zarr_format", "keepbits", "check_space")
@@ -39,7 +39,7 @@ def calibrate(prediction: str, truth: str, *, tune: bool = False, **options: Any
         )
 
     fit: Callable[..., Any] = xcpd.tune if tune else xcpd.calibrate
-    with progress_bar("Tuning" if tune else "Calibrating", job.progress):
+    with passes("Tuning" if tune else "Calibrating", job.progress):
         cal = fit(predicted, observed, **options)
     cal.to_zarr(job.output, **job.writing)
     print(cal)

@@ -49,13 +49,13 @@ class Describer:
         self._boxes = Pooling.build(geometry, 64, square=True) if "pooled" in self.kinds else None
 
     def columns(self, batch: Batch) -> list[np.ndarray]:
-        prediction, geometry, found = to_host(batch.prediction), self.geometry, []
+        prediction, geometry, found = batch.prediction, self.geometry, []
         for kind in self.kinds:
             if kind == "season":
                 angle = 2 * np.pi * batch.cases.phase
                 found.append(np.stack([np.cos(angle), np.sin(angle)], axis=1))
             elif kind == "track":
-                tracks = zero_masked(prediction, geometry).reshape(len(prediction), -1, 2)
+                tracks = to_host(zero_masked(prediction, geometry)).reshape(len(prediction), -1, 2)
                 found.append(track_features(tracks))
             elif kind == "pattern":
                 found.append(Pooling.of(geometry).means(prediction))

@@ -15,7 +15,7 @@ from xcpd._model.margins.base import Maps, Margins, Stored
 from xcpd._model.margins.shift_design import choose_design
 from xcpd._model.pairs import PREDICTION, TRUTH, Batch, Pairs
 from xcpd._model.settings import Settings
-from xcpd._model.stacks import Stack
+from xcpd._model.stacks import Stack, batch_rows, spans_between
 from xcpd._numerics.device import Array, namespace, to_host
 from xcpd._numerics.geometry import Bounds, Geometry
 from xcpd._numerics.pooling import Components, Pooling, rowwise_product
@@ -40,7 +40,7 @@ class Correction:
         """`prediction` has no NaN."""
         design = harmonics(phase, self.harmonics)
         if self.patterns is not None:
-            pooled = Pooling.of(geometry).means(to_host(prediction))
+            pooled = Pooling.of(geometry).means(prediction)
             design = np.hstack([design, self.patterns.project(pooled)])
         design = namespace(prediction).asarray(design.astype(self.coefficients.dtype))
         change = rowwise_product(design, resident(self.coefficients, prediction))
@@ -72,22 +72,23 @@ class Shift(Margins):
         slack = {g: 1e-3 * np.sqrt((pairs.errors[r] ** 2).mean(axis=0)) for g, r in groups.items()}
         margins = cls(pairs.geometry, pairs.bounds, {}, slack)
         if settings.correction is None:
-            return margins, pairs.derive(_error)
+            return margins, pairs.derive(_error, on_device=True)
         ordered: list[np.ndarray] = []
-        tasks: dict[int, Callable[[Batch], np.ndarray]] = {}
+        for rows in groups.values():
+            rows = folds.in_order(pairs.cases, rows)
+            ordered += [rows[fitting[rows]], rows[~fitting[rows]]]
+        fits = pairs.each(partial(_fit_group, settings.correction), ordered[::2])
+        tasks: dict[int, Callable[[Batch], Array]] = {}
         spans: list[slice] = []
-        for name, rows in groups.items():
-            rows, offset = folds.in_order(pairs.cases, rows), sum(part.size for part in ordered)
-            own, rest = rows[fitting[rows]], rows[~fitting[rows]]
-            margins.corrections[name], held_out = _fit_group(settings.correction, pairs[own])
+        for name, own, rest, fit in zip(groups, ordered[::2], ordered[1::2], fits, strict=True):
+            (margins.corrections[name], held_out), offset = fit, spans[-1].stop if spans else 0
             later = pairs.stacks[TRUTH].select(rest).spans() if rest.size else []
             held_out += [(_moved(span, own.size), margins._residual) for span in later]
             for span, task in held_out:
                 spans.append(_moved(span, offset))
                 tasks[spans[-1].start] = task
-            ordered += [own, rest]
         source = np.concatenate(ordered)
-        residual = pairs[source].derive(partial(_run_task, tasks), spans)
+        residual = pairs[source].derive(partial(_run_task, tasks), spans, on_device=True)
         return margins, residual.select(np.argsort(source))
 
     @cached_property
@@ -162,8 +163,8 @@ def _fit_group(kind: str, pairs: Pairs) -> tuple[Correction, list[tuple[slice, C
     room = _BLOCK_BYTES // (truth.row_bytes * len(pairs) // occasions)
     design = choose_design(kind, pairs, max(1, min(occasions // 20, 60, room)))
     dtype = np.result_type(pairs.stacks[PREDICTION].dtype, truth.dtype)
-    total = np.zeros(geometry.size)
-    for _, batch in pairs.only(PREDICTION).stream():
+    total: Array = 0
+    for _, batch in pairs.only(PREDICTION).stream(on_device=True):
         total += zero_masked(batch.prediction, geometry).sum(axis=0, dtype=np.float64)
     mean = (total / len(pairs)).astype(dtype)
     slope_penalty = design.slope_penalty
@@ -171,21 +172,23 @@ def _fit_group(kind: str, pairs: Pairs) -> tuple[Correction, list[tuple[slice, C
         slope_penalty = np.broadcast_to(per_cell(slope_penalty, geometry), geometry.size)
     batches = (
         (design.columns[span], *_anomaly_and_error(geometry, mean, batch))
-        for span, batch in pairs.stream()
+        for span, batch in pairs.stream(on_device=True)
     )
     fit = Regression.fit(batches, design.penalty, slope_penalty)
 
-    slope = None if fit.slope is None else fit.slope.astype(dtype)
-    coefficients = fit.coefficients.astype(dtype)
+    slope = None if fit.slope is None else to_host(fit.slope.astype(dtype))
+    coefficients = to_host(fit.coefficients.astype(dtype))
+    correction = Correction(design.harmonics, coefficients, slope, to_host(mean), design.patterns)
     held_out = partial(_held_out, fit, geometry, pairs.bounds, mean)
-    runs = folds.runs(pairs.cases.occasion, design.length)
-    correction = Correction(design.harmonics, coefficients, slope, mean, design.patterns)
-    return correction, [(run, partial(held_out, design.columns[run])) for run in runs]
+    edges = np.array([run.start for run in folds.runs(pairs.cases.occasion, design.length)])
+    # A batch takes the runs that start within it.
+    firsts = np.unique(edges // batch_rows(truth.row_bytes, pairs.device), return_index=True)[1]
+    lengths = np.split(np.diff(edges, append=len(pairs)), firsts[1:])
+    spans = zip(spans_between([*edges[firsts], len(pairs)]), lengths, strict=True)
+    return correction, [(s, partial(held_out, design.columns[s], n.tolist())) for s, n in spans]
 
 
-def _anomaly_and_error(
-    geometry: Geometry, mean: np.ndarray, batch: Batch
-) -> tuple[np.ndarray, np.ndarray]:
+def _anomaly_and_error(geometry: Geometry, mean: Array, batch: Batch) -> tuple[Array, Array]:
     prediction = zero_masked(batch.prediction, geometry)
     return prediction - mean, zero_masked(batch.truth, geometry) - prediction
 
@@ -194,11 +197,12 @@ def _held_out(
     fit: Regression,
     geometry: Geometry,
     bounds: Bounds | None,
-    mean: np.ndarray,
+    mean: Array,
     columns: np.ndarray,
+    lengths: list[int],
     batch: Batch,
-) -> np.ndarray:
-    left = fit.held_out(columns, *_anomaly_and_error(geometry, mean, batch))
+) -> Array:
+    left = fit.held_out(columns, *_anomaly_and_error(geometry, mean, batch), lengths)
     if bounds is None:
         return left
     truth = zero_masked(batch.truth, geometry)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from xcpd._model import folds
 from xcpd._model.cases import sees_seasons
 from xcpd._model.fields import divisor, variable_of
 from xcpd._model.pairs import Batch, Pairs
+from xcpd._numerics.device import Array
 from xcpd._numerics.pooling import Components, Pooling, thin
 from xcpd._numerics.regression import Regression, harmonics
 
@@ -52,8 +53,10 @@ def choose_design(kind: str, pairs: Pairs, length: int) -> Design:
     pooling = Pooling.of(geometry) if kind == "pattern" else None
     small, cells = thin(geometry, 384)
     cells = cells[small.valid]
-    anomaly, error, pooled = pairs.collect(partial(_thinned_and_pooled, cells, pooling))
-    runs = folds.runs(pairs.cases.occasion, length)
+    anomaly, error, pooled = pairs.collect(
+        partial(_thinned_and_pooled, cells, pooling), on_device=True
+    )
+    lengths = [run.stop - run.start for run in folds.runs(pairs.cases.occasion, length)]
     anomaly -= anomaly.mean(axis=0)
     variable = variable_of(cells, geometry)
     spread = divisor(np.bincount(variable, anomaly.var(axis=0)) / np.bincount(variable))
@@ -82,8 +85,9 @@ def choose_design(kind: str, pairs: Pairs, length: int) -> Design:
         tried = design(choice)
         slope = None if tried.slope_penalty is None else tried.slope_penalty[variable]
         fit = Regression.fit([(tried.columns, anomaly, error)], tried.penalty, slope)
-        return np.vstack([fit.held_out(tried.columns[r], anomaly[r], error[r]) for r in runs])
+        return fit.held_out(tried.columns, anomaly, error, lengths)
 
+    @cache
     def held_out_error(choice: _Choice) -> float:
         return float(np.sqrt(held_out(choice) ** 2 @ weights).mean())
 
@@ -106,7 +110,7 @@ def choose_design(kind: str, pairs: Pairs, length: int) -> Design:
 
 def _thinned_and_pooled(
     cells: np.ndarray, pooling: Pooling | None, span: slice, batch: Batch
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[Array, Array, np.ndarray]:
     few = batch.prediction[:, cells].astype(np.float64)
     pooled = np.empty((len(few), 0)) if pooling is None else pooling.means(batch.prediction)
     return few, batch.truth[:, cells] - few, pooled

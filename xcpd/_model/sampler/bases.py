@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from xcpd._model.fields import per_cell
 from xcpd._model.gaps import gaps_in
 from xcpd._model.model import LatentSpace, Model
-from xcpd._model.stacks import MemoryStack, Stack
-from xcpd._numerics.device import Array, namespace
+from xcpd._model.stacks import BATCH_BYTES, MemoryStack, Stack
+from xcpd._numerics.device import Array, device_of, namespace
 from xcpd._numerics.draws import Stream, normal
 from xcpd._numerics.resident import fits_beside, resident
 
 BASES = ("residuals", "responses", "gaussian")
+#: Up to this size, the rows of a stored or lazy stack stay in memory once they have been read.
+_KEPT_BYTES = 384 * 2**20
+_KEPT: WeakKeyDictionary[Stack, tuple[MemoryStack, np.ndarray]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,12 +73,33 @@ def _beside(
     like: Array, stack: Stack, rows: np.ndarray, dtype: np.dtype
 ) -> tuple[Array, np.ndarray]:
     """The whole stack if it can stay on the device of `like`, and otherwise just these rows."""
-    if isinstance(stack, MemoryStack) and stack.dtype == dtype and fits_beside(stack.array, like):
-        return resident(stack.array, like), stack.index[rows]
+    device = device_of(like)
+    # A GPU gets its copy once, and so needs every row from the start.
+    stack = _kept(stack, rows if device == "cpu" else np.arange(len(stack)))
+    if isinstance(stack, MemoryStack) and stack.dtype == dtype:
+        if device_of(stack.array) == device:
+            return stack.array, stack.index[rows]
+        if device == "gpu" and fits_beside(stack.array, like):
+            return resident(stack.array, like), stack.index[rows]
     distinct, index = np.unique(rows, return_inverse=True)
     with np.errstate(over="ignore"):
-        array = stack.read(distinct).astype(dtype, copy=False)
-    return namespace(like).asarray(array), index.reshape(rows.shape)
+        return stack.fetch(distinct, device).astype(dtype, copy=False), index.reshape(rows.shape)
+
+
+def _kept(stack: Stack, rows: np.ndarray) -> Stack:
+    """A stack in memory that has at least these rows, unless it would be too large."""
+    if isinstance(stack, MemoryStack) or len(stack) * stack.row_bytes > _KEPT_BYTES:
+        return stack
+    if stack not in _KEPT:
+        empty = MemoryStack(np.empty(stack.shape, stack.dtype))
+        _KEPT.setdefault(stack, (empty, np.zeros(len(stack), bool)))
+    kept, filled = _KEPT[stack]
+    new, step = np.unique(rows[~filled[rows]]), max(1, BATCH_BYTES // stack.row_bytes)
+    for first in range(0, new.size, step):
+        some = new[first : first + step]
+        kept.array[some] = stack.read(some)
+        filled[some] = True
+    return kept
 
 
 def _each(like: Array, stack: Stack, rows: np.ndarray) -> Array:

@@ -16,6 +16,7 @@ from xcpd._model.pairs import PREDICTION, Batch
 from xcpd._model.sampler.bases import Base
 from xcpd._model.sampler.levels import Levels
 from xcpd._model.sampler.sampler import FlowOptions, Sampler
+from xcpd._model.stacks import GPU_BATCH_BYTES
 from xcpd._numerics.device import to_device
 from xcpd._stores.calibration import State
 from xcpd._workflow.graphs.case_map import on_single_blocks
@@ -23,8 +24,6 @@ from xcpd._workflow.graphs.names import shared
 
 #: Below the size at which malloc maps fresh pages for every block.
 BLOCK_BYTES = 24 * 2**20
-#: A GPU needs far more work than a core to keep it busy.
-GPU_BLOCK_BYTES = 128 * 2**20
 Axes = tuple[str, ...]
 
 
@@ -194,9 +193,18 @@ def _planned(plan: np.ndarray, members: np.ndarray, part: int) -> np.ndarray:
 
 
 def block_shape(
-    shape: Sequence[int], n: int, field_bytes: int, device: str, *, together: bool
+    groups: np.ndarray, n: int, field_bytes: int, device: str, *, together: bool
 ) -> tuple[int, ...]:
-    """The cases on each dimension, and the members, that one task makes."""
-    count = max(1, (GPU_BLOCK_BYTES if device == "gpu" else BLOCK_BYTES) // field_bytes)
+    """The cases on each dimension of their `groups`, and the members, that one task makes."""
+    room = GPU_BATCH_BYTES if device == "gpu" else BLOCK_BYTES
+    count = max(1, room // field_bytes)
     members = n if together else math.ceil(n / math.ceil(n / count))
+    # The members of one group flow together, and straight into the block. Leads are groups.
+    first, *others = groups.shape or (1,)
+    alike = [
+        size if (groups == groups.take([0], axis)).all() else 1
+        for axis, size in enumerate(others, start=1)
+    ]
+    worth_a_task = first * math.prod(alike) * n * field_bytes >= room // 8
+    shape = (first, *alike) if worth_a_task and groups.ndim else groups.shape
     return (*chunks_holding(shape, count // n), members)
