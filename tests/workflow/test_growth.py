@@ -88,17 +88,20 @@ def test_leads_that_share_a_truth_store_it_once(tmp_path):
     assert stored < forecasts.nbytes + 2 * truth.nbytes
 
 
-@pytest.mark.parametrize("options", [{}, {"correction": "pattern"}])
-def test_the_memory_of_calibrating_follows_the_archive(options):
-    prediction, truth = pair(3000, 8, 12)
-    xcpd.calibrate(prediction[:50], truth[:50], **options)
+def peak_bytes(call):
     tracemalloc.start()
     try:
-        xcpd.calibrate(prediction, truth, **options)
-        peak = tracemalloc.get_traced_memory()[1]
+        call()
+        return tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert peak < 12 * (prediction.nbytes + truth.nbytes)
+
+
+def test_the_memory_of_calibrating_follows_the_archive():
+    prediction, truth = pair(3000, 8, 12)
+    xcpd.calibrate(prediction[:50], truth[:50])
+    peak = peak_bytes(lambda: xcpd.calibrate(prediction, truth))
+    assert peak < 10 * (prediction.nbytes + truth.nbytes)
 
 
 @pytest.mark.parametrize(

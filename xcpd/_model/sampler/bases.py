@@ -19,6 +19,7 @@ BASES = ("residuals", "responses", "gaussian")
 #: Up to this size, the rows of a stored or lazy stack stay in memory once they have been read.
 _KEPT_BYTES = 384 * 2**20
 _KEPT: WeakKeyDictionary[Stack, tuple[MemoryStack, np.ndarray]] = WeakKeyDictionary()
+_NORMS: WeakKeyDictionary[Stack, dict[tuple | None, np.ndarray]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +68,18 @@ class Base:
                 offsets *= 1 - self.shift
                 offsets += self.shift * _each(centre, bank.residuals, picks)
             return offsets.reshape(picks.size, -1).astype(centre.dtype, copy=False), own_row
+
+
+def known_norms(model: Model, space: LatentSpace, starts: Array) -> np.ndarray | None:
+    """If `starts` is the whole bank, where the flow keeps its rows' norms for all later tasks."""
+    stack = model.bank.residuals
+    held = _KEPT[stack][0] if stack in _KEPT else stack
+    if space.geometry is not model.geometry or starts is not getattr(held, "array", None):
+        return None
+    known = _NORMS.setdefault(stack, {})
+    if space.scale not in known:
+        known[space.scale] = np.full(len(starts), np.nan)
+    return known[space.scale]
 
 
 def _beside(

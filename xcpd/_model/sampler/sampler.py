@@ -6,17 +6,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from xcpd._messages import some
 from xcpd._model.cases import CaseTable
 from xcpd._model.gaps import Locate
-from xcpd._model.group import Group
 from xcpd._model.model import LatentSpace, Model
 from xcpd._model.pairs import Batch
-from xcpd._model.sampler.bases import Base
+from xcpd._model.sampler.bases import Base, known_norms
 from xcpd._model.sampler.levels import Levels
 from xcpd._model.sampler.ordering import put_in_order
 from xcpd._model.sampler.planner import ALPHA, PICK, THRESHOLD, Planner
@@ -25,8 +23,6 @@ from xcpd._numerics.flow import STATUS_MEANINGS, Repulsion, flow_members
 
 #: With rain on a dry prediction, half of all bases can point below zero everywhere.
 _REDRAWS = 32
-#: The norms of a group's residuals in memory, which are measured once however many tasks use them.
-_NORMS: WeakKeyDictionary[Group, np.ndarray] = WeakKeyDictionary()
 
 
 class BoundaryError(ValueError, RuntimeError):
@@ -132,15 +128,6 @@ class Sampler:
         starts, index = self.base.offsets(
             model, space, picks, self.cases.key[rows], self.options.seed
         )
-        norms = None
-        if (
-            starts is getattr(model.bank.residuals, "array", None)
-            and space.geometry is model.geometry
-            and group.memory is None
-        ):
-            if group not in _NORMS:
-                _NORMS[group] = np.full(np.shape(starts)[0], np.nan)
-            norms = _NORMS[group]
         result = flow_members(
             group.score,
             space.geometry,
@@ -152,7 +139,7 @@ class Sampler:
             bounds=space.maps.bounds,
             solver=self.options.solver,
             repulsion=repulsion,
-            norms=norms,
+            norms=known_norms(model, space, starts),
         )
         return result.fields, result.status
 
