@@ -47,6 +47,7 @@ __all__ = [
     "scores",
     "threshold",
     "to_local_km",
+    "to_netcdf",
     "to_zarr",
     "tune",
     "verify",

@@ -7,9 +7,10 @@ import zarr
 
 from tests.helpers import no_compute
 from tests.stores.jobs import MADE, contents, make_ensemble
-from xcpd._stores import blocks, open_ensemble, to_zarr
+from xcpd._stores import open_ensemble, to_zarr
+from xcpd._stores.ensemble import blocks
+from xcpd._stores.ensemble.sink import round_bits
 from xcpd._stores.location import Location
-from xcpd._stores.sink import round_bits
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -43,6 +43,7 @@ class Accessor:
     sample = _Method()
     bands = _Method()
     to_zarr = _Method()
+    to_netcdf = _Method()
     verify = _Method()
     backtest = _Method()
     probability = _Method()

@@ -6,7 +6,7 @@ from xcpd._labels.files.hurdat2 import read_hurdat2
 from xcpd._labels.grid.local_km import from_local_km, to_local_km
 from xcpd._model.analogues.localizer import Localizer
 from xcpd._numerics.flow import Repulsion
-from xcpd._stores import open_ensemble, to_zarr
+from xcpd._stores import open_ensemble, to_netcdf, to_zarr
 from xcpd._workflow.backtest import backtest
 from xcpd._workflow.bands import bands
 from xcpd._workflow.calibrate import calibrate

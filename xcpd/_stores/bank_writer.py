@@ -15,11 +15,11 @@ import numpy as np
 from xcpd._labels.fields.indexing import BLOCK_BYTES, is_lazy
 from xcpd._numerics.device import to_host
 from xcpd._progress import progress_bar
-from xcpd._stores.blocks import compute
 from xcpd._stores.checksums import crc
 from xcpd._stores.chunking import aligned, in_blocks
 from xcpd._stores.location import Location
 from xcpd._stores.row_reader import CRC_BYTES, BankArray, RowReader
+from xcpd._stores.running import compute
 
 BANKS = "banks"
 #: Small rows share a file of this size: little to read for one row, or to write again to add one.

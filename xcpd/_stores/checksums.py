@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import itertools
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
+
+from xcpd._stores.location import Location
 
 
 class DamagedStoreError(OSError, ValueError):
@@ -27,12 +29,32 @@ def summary(data: Any) -> list[int]:
     return [view.nbytes, crc(view[:-4]) << 32 | int.from_bytes(view[-4:], "little")]
 
 
-def consolidated(place: Any) -> dict[str, Any]:
+def parsed(text: bytes | None) -> dict[str, Any]:
+    """A JSON document, or nothing if it is missing or damaged."""
+    try:
+        return dict(json.loads(text or b""))
+    except (ValueError, TypeError):
+        return {}
+
+
+def is_as_listed(text: bytes | None, listed: Mapping[str, Any]) -> bool:
+    """Whether a node's own metadata is what the root says that it is."""
+    own, other = ({**part, "consolidated_metadata": 0} for part in (parsed(text), listed))
+    return json.dumps(own, sort_keys=True) == json.dumps(other, sort_keys=True)
+
+
+def is_cut_short(data: bytes, node: Mapping[str, Any]) -> bool:
+    """For a chunk with no checksum. Blosc trusts the length in its header, and would read on."""
+    last = node["codecs"][-1]["name"] if "codecs" in node else (node["compressor"] or {}).get("id")
+    return not data or (last == "blosc" and int.from_bytes(data[12:16], "little") != len(data))
+
+
+def consolidated(place: Location, get: Callable[[str], Any]) -> dict[str, Any]:
     """Each array's and group's metadata by path, as the root lists it in either zarr format."""
     try:
-        if (text := place.get("zarr.json")) is not None:
+        if (text := get("zarr.json")) is not None:
             return dict(json.loads(text)["consolidated_metadata"]["metadata"])
-        listed = json.loads(place.get(".zmetadata"))["metadata"]
+        listed = json.loads(get(".zmetadata"))["metadata"]
         return {key[: -len("/.zarray")]: v for key, v in listed.items() if key.endswith(".zarray")}
     except (ValueError, KeyError, TypeError) as error:
         raise DamagedStoreError(
@@ -48,13 +70,19 @@ def chunk_shape(node: Mapping[str, Any]) -> list[int]:
     )
 
 
-def chunks_of(path: str, node: Mapping[str, Any]) -> Iterator[tuple[str, tuple[slice, ...]]]:
+def chunks_of(
+    path: str, node: Mapping[str, Any], within: Sequence[slice] | None = None
+) -> Iterator[tuple[str, tuple[slice, ...]]]:
     """The key and the region of each file of an array's values. xcpd writes every one."""
     if "shape" not in node:
         return
+    region = within or [slice(0, length) for length in node["shape"]]
     spans = [
-        [(str(i // size), slice(i, min(i + size, length))) for i in range(0, length, size or 1)]
-        for length, size in zip(node["shape"], chunk_shape(node), strict=True)
+        [
+            (str(i // n), slice(i, min(i + n, part.stop)))
+            for i in range(part.start, part.stop, n or 1)
+        ]
+        for part, n in zip(region, chunk_shape(node), strict=True)
     ]
     for parts in itertools.product(*spans):
         index = [number for number, _ in parts]

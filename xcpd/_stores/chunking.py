@@ -61,6 +61,8 @@ def in_blocks(values: Any, block: Sequence[int], name: str | None = None) -> Any
     chunks = da.core.normalize_chunks(tuple(block), values.shape)
     indices = itertools.product(*(range(len(sizes)) for sizes in chunks))
     views = [values[(*region, ...)] for region in da.core.slices_from_chunks(chunks)]
-    name = name or "in-memory-" + tokenize(chunks, [tokenize(to_host(v).copy()) for v in views])
+    name = name or "xcpd-in-memory-" + tokenize(
+        chunks, [tokenize(to_host(v).copy()) for v in views]
+    )
     graph: Any = {(name, *index): view for index, view in zip(indices, views, strict=True)}
     return da.Array(graph, name, chunks, meta=np.empty((0,) * values.ndim, values.dtype))

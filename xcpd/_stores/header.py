@@ -19,6 +19,8 @@ NODES = "xcpd_nodes"
 GROUPS = "xcpd_groups"
 #: A hash of the values that an ensemble's job read.
 INPUTS = "xcpd_inputs"
+#: The dimension along which an ensemble is laid out to grow.
+GROWS = "xcpd_grows_along"
 COMPLETE = "complete"
 INCOMPLETE = "incomplete: this store is half-written, and values that are missing read as NaN"
 
@@ -38,7 +40,7 @@ def header(kind: str, job: str, nodes: Iterable[Any], *, finished: bool) -> dict
 
 
 def without_header(attrs: dict[Any, Any]) -> dict[Any, Any]:
-    ours = (KIND, VERSION, STATUS, JOB, NODES, GROUPS, INPUTS)
+    ours = (KIND, VERSION, STATUS, JOB, NODES, GROUPS, INPUTS, GROWS)
     return {key: value for key, value in attrs.items() if key not in ours}
 
 

@@ -27,6 +27,11 @@ NEW, OLD = ".xcpd-new", ".xcpd-old"
 MARKERS = ("zarr.json", ".zgroup", ".zarray")
 
 
+def staging(job: str, key: str = "") -> str:
+    """Where a job's version of a file is kept while another's is in its place."""
+    return f"{SCRATCH}/{job}/{key}".rstrip("/")
+
+
 @dataclass(frozen=True)
 class Location:
     """A local folder."""

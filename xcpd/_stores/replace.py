@@ -38,11 +38,19 @@ def recover(place: Location) -> None:
     old = place.sibling(OLD)
     if old.is_store() and not place.is_store():
         # Half of a copy may be here, but so may files that were put here since.
-        _refuse_others(place, [key for key in place.sizes() if node_of(key) is None])
-        place.remove()
+        discard(place)
         old.move(place)
     elif old.names():
-        old.remove()
+        discard(old)
+
+
+def discard(place: Location) -> None:
+    """Remove what is left of a store beside the one being written."""
+    if place.is_store():
+        check_replaceable(place)
+    else:
+        _refuse_others(place, [key for key in place.sizes() if node_of(key) is None])
+    place.remove()
 
 
 def is_occupied(place: Location) -> bool:

@@ -18,7 +18,6 @@ import xarray as xr
 
 from xcpd._stores import replace, skeleton
 from xcpd._stores.bank_writer import BANKS, BankWriter, write_banks
-from xcpd._stores.blocks import explained, require_space
 from xcpd._stores.checksums import DamagedStoreError, summary
 from xcpd._stores.chunking import shrink
 from xcpd._stores.header import (
@@ -32,10 +31,11 @@ from xcpd._stores.header import (
     root_attrs,
     without_header,
 )
-from xcpd._stores.location import SCRATCH, Location, StoreLike
+from xcpd._stores.location import SCRATCH, Location, StoreLike, staging
 from xcpd._stores.object_stores import locate
 from xcpd._stores.row_reader import RowReader
-from xcpd._stores.tree_reader import CONTENTS, ROOT, SEAL, TYPE, read_banks, seal, staging
+from xcpd._stores.running import explained, require_space
+from xcpd._stores.tree_reader import CONTENTS, ROOT, SEAL, TYPE, read_banks, seal
 
 CHUNK_BYTES = 2**20
 _NO_SPACE = "Free some space, or choose another disk."
@@ -155,7 +155,7 @@ def _abandon(place: Location, job: str, before: Mapping[str, int], replacing: bo
 
 def _unstage(place: Location, job: str) -> None:
     """Put the staged files of a committed write in their places, and drop all others."""
-    staged = place.child(staging(job, "").rstrip("/"))
+    staged = place.child(staging(job))
     staged.copy(staged.sizes(), place)
     place.child(SCRATCH).remove()
 

@@ -17,6 +17,9 @@ from xcpd._stores.checksums import (
     chunks_of,
     consolidated,
     crc,
+    is_as_listed,
+    is_cut_short,
+    parsed,
     summary,
 )
 from xcpd._stores.header import (
@@ -28,7 +31,7 @@ from xcpd._stores.header import (
     root_attrs,
     without_header,
 )
-from xcpd._stores.location import SCRATCH, Location, StoreLike
+from xcpd._stores.location import Location, StoreLike, staging
 from xcpd._stores.object_stores import locate
 from xcpd._stores.row_reader import BankArray, RowReader, damaged
 
@@ -51,11 +54,6 @@ class Tree:
 
 def seal(attrs: Mapping[str, Any]) -> int:
     return crc(json.dumps({k: v for k, v in attrs.items() if k != SEAL}, sort_keys=True).encode())
-
-
-def staging(job: str, key: str) -> str:
-    """Where a changed file waits until its write is committed, and for a moment longer."""
-    return f"{SCRATCH}/{job}/{key}"
 
 
 def read_tree(store: StoreLike, *, storage_options: Mapping[str, Any] | None = None) -> Tree:
@@ -114,30 +112,22 @@ def read_banks(place: Location, attrs: dict[str, Any]) -> dict[str, RowReader]:
     return banks
 
 
-def _parsed(text: bytes | None) -> dict[str, Any]:
-    try:
-        return dict(json.loads(text or b""))
-    except (ValueError, TypeError):
-        return {}
-
-
 def _check_array(place: Location, array: BankArray) -> None:
     key = f"{array.path}/{ROOT}"
     # A write that was never committed may have lengthened it.
-    if {**_parsed(place.get(key)), "shape": 0} != {**array_metadata(array), "shape": 0}:
+    if {**parsed(place.get(key)), "shape": 0} != {**array_metadata(array), "shape": 0}:
         raise damaged(place, key, "is missing or changed")
 
 
 def _format_1(place: Location, attrs: dict[str, Any]) -> Tree:
     """Its banks are the root's 2-D arrays. Only they have checksums; the rest must decompress."""
-    nodes, sizes = consolidated(place), place.sizes()
+    nodes, sizes = consolidated(place, place.get), place.sizes()
     if not {JOB, GROUPS} <= attrs.keys():
         raise damaged(place, ROOT, "lacks attributes")
     files, banks = {}, {}
     keys = [f"{path}/{ROOT}" for path in nodes]
     for (path, node), key, text in zip(nodes.items(), keys, place.get_many(keys), strict=True):
-        own, listed = ({**part, "consolidated_metadata": 0} for part in (_parsed(text), node))
-        if json.dumps(own, sort_keys=True) != json.dumps(listed, sort_keys=True):
+        if not is_as_listed(text, node):
             raise damaged(place, key, "is missing or changed")
         if "/" in path or len(node.get("shape", ())) != 2:
             files[key] = text or b""
@@ -161,9 +151,7 @@ def _format_1(place: Location, attrs: dict[str, Any]) -> Tree:
 def _chunks_1(place: Location, path: str, node: Mapping[str, Any]) -> dict[str, bytes]:
     keys, files = [key for key, _ in chunks_of(path, node)], {}
     for key, data in zip(keys, place.get_many(keys), strict=True):
-        # Blosc trusts the length in its header, and would read past the end.
-        blosc = node["codecs"][-1]["name"] == "blosc"
-        if not data or (blosc and int.from_bytes(data[12:16], "little") != len(data)):
+        if data is None or is_cut_short(data, node):
             raise damaged(place, key, "is missing or cut short")
         files[key] = data
     return files

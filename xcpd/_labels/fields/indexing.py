@@ -96,7 +96,7 @@ def file_token(variable: xr.Variable, name: str) -> str | None:
         pickler.dump((status.st_size, status.st_mtime_ns, name, variable))
     except (pickle.PicklingError, TypeError, ValueError, RecursionError):
         return None
-    return "xcpd-read-" + hashlib.sha256(recipe.getvalue()).hexdigest()[:32]
+    return "read-" + hashlib.sha256(recipe.getvalue()).hexdigest()[:32]
 
 
 def chunked(variable: xr.Variable, name: str, chunks: dict[str, int]) -> xr.Variable:

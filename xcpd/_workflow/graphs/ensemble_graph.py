@@ -20,6 +20,7 @@ from xcpd._model.stacks import GPU_BATCH_BYTES
 from xcpd._numerics.device import to_device
 from xcpd._stores.calibration import State
 from xcpd._workflow.graphs.case_map import on_single_blocks
+from xcpd._workflow.graphs.lazy_stack import LazyStack
 from xcpd._workflow.graphs.names import shared
 
 #: Below the size at which malloc maps fresh pages for every block.
@@ -47,6 +48,11 @@ class EnsembleTasks:
     def sampler(self) -> Sampler:
         parts = (self.cases, self.levels, self.base, self.options, self.state.layout.locate)
         return Sampler(self.state.model, *parts)
+
+    @property
+    def lazy_inputs(self) -> list[Any]:
+        """What tasks read outside the graph, which a resumed write must compare too."""
+        return self.base.fields.pieces() if isinstance(self.base.fields, LazyStack) else []
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "sampler"}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
@@ -32,6 +32,10 @@ class Options:
     codec: Any
     zarr_format: int
     keepbits: int | Mapping[Any, int] | None
+    #: The dimension along which times will be appended.
+    grows: str | None = None
+    #: The encodings of a store that is appended to, by variable.
+    stored: Mapping[Any, dict[str, Any]] = field(default_factory=dict)
 
     def check(self, dataset: xr.Dataset) -> None:
         if self.zarr_format not in (2, 3):
@@ -85,18 +89,35 @@ class Options:
             f"compressor from {home}; got {self.codec!r}."
         )
 
-    def shapes(
+    def encoding(
+        self, name: str, variable: xr.Variable, block: tuple[int, ...], counted: Collection[Any]
+    ) -> dict[str, Any]:
+        """The chunks and shards of a variable that is computed in blocks of shape `block`."""
+        if name in self.stored:
+            return self.stored[name]
+        chunk, shard = self._shapes(variable, block, counted)
+        if shard is None:
+            return {"chunks": chunk}
+        from zarr.codecs import Crc32cCodec
+
+        # A shard is read in parts, which the checksum of its file cannot vouch for.
+        checked = (*(self.compressors() or ()), Crc32cCodec())
+        return {"chunks": chunk, "shards": shard, "compressors": checked}
+
+    def _shapes(
         self, variable: xr.Variable, block: tuple[int, ...], counted: Collection[Hashable]
     ) -> tuple[tuple[int, ...], tuple[int, ...] | None]:
-        """The chunk and shard shapes of a variable that is computed in blocks of shape `block`."""
-        chunks, shards = (
-            {
-                axis: length if sizes[dim] == -1 else min(int(sizes[dim]), length)
-                for axis, (dim, length) in enumerate(variable.sizes.items())
-                if dim in sizes
-            }
-            for sizes in (self.chunks or {}, self.shards or {})
-        )
+        def by_axis(sizes: Mapping[Any, int]) -> dict[int, int]:
+            found = {}
+            for axis, (dim, length) in enumerate(variable.sizes.items()):
+                if dim in sizes:
+                    size = length if sizes[dim] == -1 else int(sizes[dim])
+                    found[axis] = size if dim == self.grows else min(size, length)
+            return found
+
+        # With one time in a chunk, an append writes none of them again.
+        chunks = by_axis({self.grows: 1, **(self.chunks or {})})
+        shards = by_axis(self.shards or {})
         start = [chunks.get(axis, shards.get(axis, size)) for axis, size in enumerate(block)]
         outer, inner = split_order(variable, counted)
         itemsize = variable.dtype.itemsize

@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import errno
 import itertools
-import math
+import json
 import uuid
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -16,15 +13,15 @@ from typing import Any
 import numpy as np
 
 from xcpd._progress import active_client, progress_bar
+from xcpd._stores.checksums import chunks_of
+from xcpd._stores.ensemble.input_digests import digest_tasks, joined
+from xcpd._stores.ensemble.manifest import damaged_files
+from xcpd._stores.ensemble.sink import Encoder, Piece, Record, Sink
 from xcpd._stores.location import Location
-from xcpd._stores.sink import Encoder, Piece, Sink, read_record, unpack
+from xcpd._stores.running import compute, readable
 
 #: Blocks handed to dask at a time. Its bookkeeping takes tens of kilobytes for each.
 BATCH = 2048
-
-
-class NoSpaceError(OSError, ValueError):
-    """An output is larger than the free disk."""
 
 
 @dataclass(frozen=True)
@@ -36,35 +33,6 @@ class Source:
     #: Small enough to be kept in the records and stored as one chunk at the end.
     carried: bool = False
     keepbits: int | None = None
-
-
-def readable(size: float) -> str:
-    """A number of bytes, for messages."""
-    power = min(5, int(math.log10(max(size, 1)) // 3))
-    return f"{size / 1000**power:.3g} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
-
-
-def require_space(place: Location, needed: int, fix: str) -> None:
-    free = place.free_bytes()
-    if free is not None and needed > free:
-        raise NoSpaceError(
-            f"{place} needs {readable(needed)} before compression, but its disk has only "
-            f"{readable(free)} free. {fix}"
-        )
-
-
-@contextmanager
-def explained(place: Location, advice: str) -> Iterator[None]:
-    """Name the store, not a temporary file, when the disk is full or read-only."""
-    try:
-        yield
-    except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        denied = error.errno in (errno.EROFS, errno.EACCES) and ".xcpd-" in str(error.filename)
-        if not (full or denied):
-            raise
-        fix = advice if full else "Choose a folder that you can write to."
-        raise OSError(error.errno, f"Cannot write {place}: {error.strerror}. {fix}") from error
 
 
 class Blocks:
@@ -83,6 +51,15 @@ class Blocks:
         self.sink = Sink(
             place, job, {path: _target(path, source, skeleton) for path, source in sources.items()}
         )
+        self._metadata = {
+            path: json.loads(text)
+            for path, target in self.sink.targets.items()
+            for text in (target.metadata or {}).values()
+        }
+        #: The size and checksum of each chunk that is done.
+        self.files: dict[str, list[int]] = {}
+        self._known: dict[Any, str | None] = {}
+        self._inputs: dict[int, str | None] = {}
         #: The carried arrays, filled in as blocks are done.
         self.carried = {
             path: np.empty(source.array.shape, source.array.dtype)
@@ -138,26 +115,57 @@ class Blocks:
             total += np.append(sizes, 0)[self._members[:, column]]
         return total
 
-    def _keep(self, number: int, values: Sequence[bytes]) -> None:
+    def files_of(self, number: int) -> Iterator[str]:
+        """The keys of the chunks that a task writes."""
+        for (path, region), _ in self._blocks(number):
+            if metadata := self._metadata.get(path):
+                yield from (key for key, _ in chunks_of(path, metadata, region))
+
+    def touching(self, dim: Hashable, positions: np.ndarray) -> list[int]:
+        """The tasks that hold any of these positions along a dimension."""
+        wanted = np.zeros(len(self._members), bool)
+        for column, (path, source) in enumerate(self.sources.items()):
+            if dim in source.dims:
+                axis, flat = source.dims.index(dim), self._members[:, column]
+                held = np.searchsorted(self._edges[path][axis], positions, side="right") - 1
+                along = np.unravel_index(np.maximum(flat, 0), source.array.numblocks)[axis]
+                wanted |= (flat >= 0) & np.isin(along, held)
+        return np.flatnonzero(wanted).tolist()
+
+    def _keep(self, number: int, record: Record) -> None:
         pieces = (piece for piece, _ in self._blocks(number) if piece[0] in self.carried)
-        for (path, region), raw in zip(pieces, values, strict=True):
-            shape = [part.stop - part.start for part in region]
-            self.carried[path][region] = unpack(raw).reshape(shape)
+        for (path, region), values in zip(pieces, record.carried(), strict=True):
+            self.carried[path][region] = values.reshape([p.stop - p.start for p in region])
+        self.files.update(record.files)
+        self._inputs[number] = record.inputs
 
-    def is_begun(self) -> bool:
-        return self.sink.place.get(self.sink.flag) is not None
+    def resume(self, progress: bool | None) -> None:
+        """Strike off the blocks that an earlier run made from the same inputs, if still whole."""
+        place, key, present = self.sink.place, self.sink.record_key, self.sink.place.sizes()
+        numbers = [number for number in self.missing if key(number) in present]
+        texts = place.get_many(map(key, numbers))
+        found = zip(numbers, (Record.parse(text, self.sink.job) for text in texts), strict=True)
+        records = {number: record for number, record in found if record and record.inputs}
+        files = {key: made for record in records.values() for key, made in record.files.items()}
+        damaged = damaged_files(place, files, progress)
+        whole = [number for number, record in records.items() if damaged.isdisjoint(record.files)]
+        for number, inputs in zip(whole, self._read_inputs(whole, progress), strict=True):
+            if inputs == records[number].inputs:
+                self._keep(number, records[number])
+        self.missing = [number for number in self.missing if number not in self._inputs]
 
-    def resume(self) -> None:
-        """Strike off the blocks that an earlier run finished."""
-        place, key = self.sink.place, self.sink.record_key
-        sizes = place.sizes()
-        recorded = [number for number in self.missing if key(number) in sizes]
-        done = set()
-        for number, text in zip(recorded, place.get_many(map(key, recorded)), strict=True):
-            if (values := read_record(text, sizes)) is not None:
-                self._keep(number, values)
-                done.add(number)
-        self.missing = [number for number in self.missing if number not in done]
+    def inputs(self, progress: bool | None) -> str | None:
+        """A digest of all that the job reads, which is read now for blocks not yet made."""
+        unread = [number for number in self.missing if number not in self._inputs]
+        self._inputs.update(zip(unread, self._read_inputs(unread, progress), strict=True))
+        return joined(*(digest for _, digest in sorted(self._inputs.items())))
+
+    def _read_inputs(self, numbers: list[int], progress: bool | None) -> list[str | None]:
+        digests: list[str | None] = []
+        with progress_bar("Checking the inputs", progress if numbers else False):
+            for start in range(0, len(numbers), BATCH):
+                digests += self._compute(numbers[start : start + BATCH], write=False)
+        return digests
 
     def check_workers(self) -> None:
         """Refuse blocks that would kill one worker after another."""
@@ -173,59 +181,50 @@ class Blocks:
                 "chunks and shards."
             )
 
-    def run(self, label: str, progress: bool | None) -> None:
+    def run(self, progress: bool | None) -> None:
         """Compute and write every missing block."""
-        self.sink.place.put({self.sink.flag: b"begun"})
+        self.sink.begin()
         sizes = self.task_bytes()
         with progress_bar(
-            label,
+            "Writing the ensemble",
             progress if self.missing else False,
             weigh=lambda key: int(sizes[key[1]]) if key[0] == self._name else 0,
-            total=int(sizes.sum()),
-            initial=int(sizes.sum() - sizes[self.missing].sum()),
+            total=int(sizes[self.missing].sum()),
             unit="B",
             unit_scale=True,
             smoothing=0.05,
             bar_format="{l_bar}{bar}| {n_fmt}B of {total_fmt}B, {rate_fmt}, {remaining} left",
         ):
             for start in range(0, len(self.missing), BATCH):
-                self._run_batch(self.missing[start : start + BATCH])
+                numbers = self.missing[start : start + BATCH]
+                for number, record in zip(numbers, self._compute(numbers, write=True), strict=True):
+                    self._keep(number, record)
 
-    def _run_batch(self, numbers: list[int]) -> None:
+    def _compute(self, numbers: list[int], *, write: bool) -> list[Any]:
+        """Each task's record, or without writing only the digest of its inputs."""
         from dask.highlevelgraph import HighLevelGraph
 
-        name = self._name
-        tasks: dict[Any, Any] = {}
-        for number in numbers:
-            pieces, keys = zip(*self._blocks(number), strict=True)
-            tasks[name, number] = (partial(self.sink.write, number, list(pieces)), *keys)
+        blocks = {number: list(zip(*self._blocks(number), strict=True)) for number in numbers}
         # The graphs are merged and not optimised: fusing each array's on its own could repeat
         # the task that makes a block of all of them.
         whole = HighLevelGraph.merge(*(source.array.dask for source in self.sources.values()))
-        needed = whole.cull({key for task in tasks.values() for key in task[1:]})
+        needed = whole.cull({key for _, keys in blocks.values() for key in keys})
+        tasks, digests = digest_tasks(needed, [keys for _, keys in blocks.values()], self._known)
+        if write:
+            for (number, (pieces, keys)), digest in zip(blocks.items(), digests, strict=True):
+                task = partial(self.sink.write, number, list(pieces))
+                tasks[self._name, number] = (task, digest, *keys)
         graph = HighLevelGraph(
-            {**needed.layers, name: tasks}, {**needed.dependencies, name: set(needed.layers)}
+            {**needed.layers, self._name: tasks},
+            {**needed.dependencies, self._name: set(needed.layers)},
         )
-        results = compute(graph, list(tasks), here=not self.sink.place.is_shared)
-        for number, values in zip(numbers, results, strict=True):
-            self._keep(number, values)
-
-
-def compute(graph: Any, keys: list[Any], *, here: bool = False) -> Any:
-    """Run tasks that write. If one fails, wait for this process's others, as dask would not.
-
-    `here` keeps them in this process, even if there is a cluster.
-    """
-    import dask
-    import dask.threaded
-
-    scheduler = dask.base.get_scheduler() or dask.threaded.get
-    if here and scheduler is not dask.get:
-        scheduler = dask.threaded.get
-    if scheduler is not dask.threaded.get:
-        return scheduler(graph, keys)
-    with ThreadPoolExecutor(dask.config.get("num_workers", dask.system.CPU_COUNT)) as pool:
-        return scheduler(graph, keys, pool=pool)
+        if write:
+            wanted = [(self._name, number) for number in numbers]
+            return list(compute(graph, wanted, here=not self.sink.place.is_shared))
+        # What reads nothing from outside needs no scheduler.
+        keys = list({key for key in digests if key in tasks})
+        found = dict(zip(keys, compute(graph.cull(set(keys)), keys) if keys else (), strict=True))
+        return [found.get(key, key) for key in digests]
 
 
 def _target(path: str, source: Source, skeleton: Mapping[str, bytes]) -> Encoder:

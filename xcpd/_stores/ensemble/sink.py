@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import base64
 import itertools
-import json
 import math
 import threading
 from collections.abc import Iterator
@@ -14,11 +13,15 @@ from typing import Any
 import numpy as np
 
 from xcpd._numerics.device import to_host
+from xcpd._stores.checksums import summary
 from xcpd._stores.chunking import shrink
+from xcpd._stores.ensemble.manifest import packed, unpacked
 from xcpd._stores.location import SCRATCH, Location
 
 #: One array's part of a block: the array's path and the region that it covers.
 Piece = tuple[str, tuple[slice, ...]]
+#: Names the job that is being written, from when its skeleton is whole until it is finished.
+_BEGUN = f"{SCRATCH}/begun"
 
 
 @dataclass(frozen=True)
@@ -48,15 +51,25 @@ def round_bits(values: np.ndarray, keepbits: int) -> np.ndarray:
     return rounded
 
 
-def read_record(text: bytes | None, sizes: dict[str, int]) -> list[bytes] | None:
-    """The small arrays' values in a record, or None unless all of its chunks are there."""
-    try:
-        record = json.loads(text or b"")
-        if all(sizes.get(key) == size for key, size in record["chunks"].items()):
-            return [base64.b64decode(values) for values in record["values"]]
-    except (ValueError, KeyError, TypeError):
-        pass
-    return None
+@dataclass(frozen=True)
+class Record:
+    """What is known of a block that is done."""
+
+    job: str
+    #: The digest of what it was made from, if that can be known.
+    inputs: str | None
+    #: The size and checksum of each of its chunks.
+    files: dict[str, list[int]]
+    #: Its part of each small array, with the dtype, which need not be the one that dask declared.
+    values: list[tuple[str, str]]
+
+    def carried(self) -> list[np.ndarray]:
+        return [np.frombuffer(base64.b64decode(text), dtype) for dtype, text in self.values]
+
+    @classmethod
+    def parse(cls, data: bytes | None, job: str) -> Record | None:
+        fields = unpacked(data)
+        return cls(**fields) if fields and fields["job"] == job else None
 
 
 class Sink:
@@ -64,8 +77,6 @@ class Sink:
 
     def __init__(self, place: Location, job: str, targets: dict[str, Encoder]) -> None:
         self.place, self.job, self.targets = place, job, targets
-        #: Exists from when the skeleton is whole until the store is finished.
-        self.flag = f"{SCRATCH}/{job}"
         self._local = threading.local()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -74,14 +85,22 @@ class Sink:
     def record_key(self, number: int) -> str:
         return f"{SCRATCH}/{number // 1000}/{number}"
 
-    def write(self, number: int, pieces: list[Piece], *blocks: Any) -> list[bytes]:
-        """Store one block, and return the values of its small arrays."""
-        if self.place.get(self.flag) is None:
+    def begin(self) -> None:
+        self.place.put({_BEGUN: self.job.encode()})
+
+    def is_begun(self) -> bool:
+        return self.place.get(_BEGUN) == self.job.encode()
+
+    def check_begun(self) -> None:
+        if not self.is_begun():
             raise FileNotFoundError(
                 f"The unfinished store {self.place} has been removed or taken over, or this worker "
                 "cannot see it. Every worker needs the same file system or object store."
             )
-        sizes: dict[str, int] = {}
+
+    def write(self, number: int, pieces: list[Piece], inputs: str | None, *blocks: Any) -> Record:
+        self.check_begun()
+        files = {}
         carried = []
         for (path, region), block in zip(pieces, blocks, strict=True):
             values = np.asarray(to_host(block))
@@ -92,16 +111,14 @@ class Sink:
                     f"{expected}. Check the chunks given to map_blocks."
                 )
             if self.targets[path].metadata is None:
-                carried.append(values)
+                carried.append((values.dtype.str, base64.b64encode(values.tobytes()).decode()))
                 continue
             for chunks in self._encode(path, region, values):
                 self.place.put(chunks)
-                sizes.update({key: len(value) for key, value in chunks.items()})
-        # Each goes with its dtype, which need not be the one that its dask array declared.
-        small = [values.dtype.str.encode().ljust(8) + values.tobytes() for values in carried]
-        record = {"chunks": sizes, "values": [base64.b64encode(raw).decode() for raw in small]}
-        self.place.put({self.record_key(number): json.dumps(record).encode()})
-        return small
+                files.update({key: summary(value) for key, value in chunks.items()})
+        record = Record(self.job, inputs, files, carried)
+        self.place.put({self.record_key(number): packed(vars(record))})
+        return record
 
     def _encode(
         self, path: str, region: tuple[slice, ...], values: np.ndarray
@@ -138,8 +155,3 @@ class Sink:
             array = zarr.AsyncArray(plain.metadata, plain.store_path, {"write_empty_chunks": True})
             opened[path] = zarr.Array(array), held
         return opened[path]
-
-
-def unpack(raw: bytes) -> np.ndarray:
-    """The flat values of one small array's part of a block."""
-    return np.frombuffer(raw, raw[:8].decode().strip(), offset=8)

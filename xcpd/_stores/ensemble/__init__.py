@@ -1,0 +1,1 @@
+"""Ensembles, and products of them, as zarr stores and netCDF files."""
