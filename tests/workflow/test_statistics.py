@@ -1,9 +1,8 @@
 """The array-level statistics, against brute force."""
 
+import itertools
 from fractions import Fraction
 from math import ceil
-
-import itertools
 
 import numpy as np
 import pytest
