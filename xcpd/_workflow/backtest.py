@@ -140,8 +140,8 @@ class _Clock:
         start = np.asarray(start)[()]
         if not self.dated and np.isscalar(start) and np.asarray(start).dtype.kind in "fiu":
             return float(start)
-        if self.dated and (span := calendars.parse(str(start))):
-            return span[0]
+        if self.dated and (date := calendars.parse(str(start))):
+            return calendars.first_second(date)
         wanted = "a date such as '2015-01-31'" if self.dated else f"a number along {self.dim!r}"
         raise ValueError(f"start must be {wanted}; got {start}.")
 

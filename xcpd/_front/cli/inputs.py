@@ -19,8 +19,7 @@ from xcpd._stores import open_ensemble
 from xcpd._stores.header import VERSION, root_attrs
 from xcpd._stores.object_stores import locate
 
-#: The codes at which a date begins and ends.
-Date = tuple[int, int]
+Date = tuple[int, ...]
 Attributes = Collection[tuple[str, str, str, str]]
 Storage = Mapping[str, Any] | None
 
@@ -127,9 +126,9 @@ def between(ds: xr.Dataset, side: str, start: Date | None, end: Date | None) -> 
 
     keep = np.ones(codes.size, bool)
     if start is not None:
-        keep &= codes >= start[0]
+        keep &= codes >= calendars.first_second(start)
     if end is not None:
-        keep &= codes < end[1]
+        keep &= codes < calendars.first_second((*end[:-1], end[-1] + 1))
     if not keep.any():
         extent = calendars.extent(codes, period)
         raise ValueError(f"--start and --end leave no case: the {side} runs from {extent}.")

@@ -59,10 +59,10 @@ def attribute(text: str) -> tuple[str, str, str, str]:
     return match[1], match[2], match[3], match[4]
 
 
-def date(text: str) -> tuple[int, int]:
-    if (span := calendars.parse(text)) is None:
+def date(text: str) -> tuple[int, ...]:
+    if (parts := calendars.parse(text)) is None:
         raise _refuse(text, "a date such as 2001, 2001-03, 2001-03-15 or 2001-03-15T06:00")
-    return span
+    return parts
 
 
 def bounds(text: str) -> tuple[str, tuple[float | None, float | None]]:

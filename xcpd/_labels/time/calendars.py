@@ -69,15 +69,18 @@ def distinct(values: np.ndarray) -> np.ndarray:
     return values[np.append(True, values[1:] != values[:-1])] if values.size else values
 
 
-def parse(text: str) -> tuple[int, int] | None:
-    """The codes at which a date such as 2001-03 begins and ends; None if it is not a date."""
+def parse(text: str) -> tuple[int, ...] | None:
+    """The year, month and so on of a date such as 2001-03; None if it is not a date."""
     match = _DATE.fullmatch(text)
-    parts = [int(part) for part in match.groups() if part] if match else []
-    if not parts or any(n not in valid for n, valid in zip(parts, _DATE_RANGES, strict=False)):
-        return None
-    units = (YEAR, MONTH, DAY, 3600, 60, 1)[: len(parts)]
-    first = sum(r.index(n) * unit for n, r, unit in zip(parts, _DATE_RANGES, units, strict=False))
-    return first, first + units[-1]
+    parts = tuple(int(part) for part in match.groups() if part) if match else ()
+    in_range = all(n in valid for n, valid in zip(parts, _DATE_RANGES, strict=False))
+    return parts if parts and in_range else None
+
+
+def first_second(date: tuple[int, ...]) -> int:
+    """The code at which a year, or a year and month and so on, begins."""
+    units = zip(date, _DATE_RANGES, (YEAR, MONTH, DAY, 3600, 60, 1), strict=False)
+    return sum((n - valid.start) * unit for n, valid, unit in units)
 
 
 def floor(codes: np.ndarray, period: str) -> np.ndarray:
