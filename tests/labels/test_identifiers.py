@@ -25,6 +25,13 @@ def text(index):
     return np.array(index.strftime("%Y-%m-%d_%H:%M:%S"), dtype="S64")
 
 
+def as_letters(data, name):
+    """Text as netCDF stores it, with a dimension of characters."""
+    own = data[name].variable
+    letters = own.values[:, None].view("S1")
+    return data.assign({name: ((*own.dims, "length"), letters, own.attrs)})
+
+
 def ioapi(data):
     index = data.indexes["time"]
     flags = np.stack([index.year * 1000 + index.day_of_year, index.hour * 10000], axis=-1)
@@ -55,6 +62,7 @@ DATED = {
         units="minutes since 2000-01-01 00:00:00",
     ),
     "CMAQ": ioapi,
+    "letters": lambda data: as_letters(beside(data, "Times", text), "Times"),
 }
 
 
@@ -106,6 +114,13 @@ NAMED = {
     "characters": stations("station_name", np.char.encode(np.char.ljust(NAMES, 8))),
     "platform": stations("wigos", NAMES, standard_name="platform_id"),
     "any text": stations("town", NAMES).set_coords("town"),
+    "any text as data": stations("town", NAMES.astype(object)),
+    "letters": as_letters(stations("code", np.char.encode(NAMES), cf_role="timeseries_id"), "code"),
+    "repeated": xr.concat(
+        [stations("stid", NAMES).isel(time=rows) for rows in (slice(6), slice(6, None))],
+        "time",
+        data_vars="all",
+    ),
     "beside a count": stations("station_id", NAMES).assign_coords(station=[1, 2, 3]),
 }
 

@@ -164,6 +164,10 @@ def test_an_impossible_measure_is_missing_but_its_fix_is_kept(read, old, new, na
     xr.testing.assert_identical(tracks, read(edited(6, old, "-999")))
 
 
+def test_excels_separator_line_is_passed_over(read):
+    xr.testing.assert_identical(read("sep=;\n" + TEXT.replace(",", ";")), read(TEXT))
+
+
 def test_unknown_option(read):
     with pytest.raises(ValueError, match="'ignore'"):
         read(TEXT, on_error="ignore")

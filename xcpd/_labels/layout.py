@@ -16,10 +16,11 @@ import xarray as xr
 from xcpd._labels.cases.cases import TIME, Cases, read_prediction, read_truth, refuse_duplicates
 from xcpd._labels.cases.pairing import Pairs, pair_cases
 from xcpd._labels.cases.rules import CaseRules, Names, as_names, learn_rules
+from xcpd._labels.coordinates import bare
 from xcpd._labels.fields import forecast_parts, indexing
 from xcpd._labels.fields.flatten import Reading, flatten, unflatten
 from xcpd._labels.fields.matching import learn_targets, learn_weights, member_coords
-from xcpd._labels.fields.parsed_input import UNNAMED, Labelled, ParsedInput, bare
+from xcpd._labels.fields.parsed_input import UNNAMED, Labelled, ParsedInput
 from xcpd._labels.fields.targets import Target, check_level
 from xcpd._labels.fields.variables import fields_of, find_variables
 from xcpd._labels.tables import PERIOD_ATTR, SAMPLE

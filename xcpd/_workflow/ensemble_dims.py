@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Hashable
 
-from xcpd._labels.fields.parsed_input import is_dated, role_of
+from xcpd._labels.coordinates import is_dated, role_of
 from xcpd._labels.tables import SAMPLE
 from xcpd._workflow.reading import Labelled, check_labelled
 

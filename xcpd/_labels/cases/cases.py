@@ -16,8 +16,9 @@ from xcpd._labels.cases import keys
 from xcpd._labels.cases.groups import name_groups
 from xcpd._labels.cases.identifiers import identifiers
 from xcpd._labels.cases.rules import CaseRules, find_dim
+from xcpd._labels.coordinates import bare, is_dated, label_values
 from xcpd._labels.fields.indexing import is_lazy
-from xcpd._labels.fields.parsed_input import ParsedInput, bare, is_dated, label_values
+from xcpd._labels.fields.parsed_input import ParsedInput
 from xcpd._labels.time import calendars
 from xcpd._labels.time.cadence import check_cadence
 from xcpd._labels.time.leads import Timing, describe_lead, spread

@@ -11,7 +11,7 @@ import xarray as xr
 
 from xcpd._labels import tables
 from xcpd._labels.cases import keys
-from xcpd._labels.fields.parsed_input import is_counter, is_dated, is_identifier, label_values
+from xcpd._labels.coordinates import is_counter, is_dated, is_identifier, label_values
 from xcpd._labels.time import calendars
 from xcpd._labels.time.stamps import apparent_period
 

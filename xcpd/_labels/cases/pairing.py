@@ -11,8 +11,9 @@ import xarray as xr
 from xcpd._labels.cases import keys
 from xcpd._labels.cases.cases import LEAD, TIME, Cases, read_cases, refuse_duplicates
 from xcpd._labels.cases.identifiers import differing_dates, is_labelled, shared
+from xcpd._labels.coordinates import label_values
 from xcpd._labels.fields.indexing import take_rows
-from xcpd._labels.fields.parsed_input import ParsedInput, label_values
+from xcpd._labels.fields.parsed_input import ParsedInput
 from xcpd._labels.time import calendars
 from xcpd._messages import warn
 

@@ -10,7 +10,8 @@ import numpy as np
 from xcpd._labels import tables
 from xcpd._labels.cases.groups import digits_to_tell_apart
 from xcpd._labels.cases.identifiers import differing_dates, is_labelled
-from xcpd._labels.fields.parsed_input import ParsedInput, is_dated, label_values
+from xcpd._labels.coordinates import is_dated, label_values
+from xcpd._labels.fields.parsed_input import ParsedInput
 from xcpd._labels.time import calendars
 from xcpd._labels.time.cadence import ADJECTIVE, RANK, Cadence, common_period
 from xcpd._labels.time.calendars import DAY, MONTH

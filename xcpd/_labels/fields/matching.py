@@ -10,14 +10,9 @@ import xarray as xr
 from xcpd._labels import tables
 from xcpd._labels.cases import identifiers, keys
 from xcpd._labels.cases.cases import Cases
+from xcpd._labels.coordinates import bare, in_radians, is_identifier, label_values
 from xcpd._labels.fields.grid_fit import check_regrid, fit_grid
-from xcpd._labels.fields.parsed_input import (
-    ParsedInput,
-    bare,
-    in_radians,
-    is_identifier,
-    label_values,
-)
+from xcpd._labels.fields.parsed_input import ParsedInput
 from xcpd._labels.fields.targets import Target, member_attrs, with_units
 from xcpd._labels.fields.variables import fields_of, match_variables
 from xcpd._labels.grid.areas import cell_areas, given_weights

@@ -131,7 +131,7 @@ def _rows(text: str) -> Iterator[tuple[int, list[str]]]:
     """Numbered lines as fields, less the quotes and padding that spreadsheets add."""
     separator = None
     for number, line in enumerate(re.split(r"\r*\n|\r", text), start=1):
-        if not line.strip(' \t\xa0,;"') or line.lstrip().startswith("#"):
+        if not line.strip(' \t\xa0,;"') or line.lstrip().startswith(("#", "sep=")):
             continue
         separator = separator or max(",;\t", key=line.count)
         line = _LOST_COMMA.sub(separator, line.upper().replace('"', ""))

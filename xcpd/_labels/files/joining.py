@@ -7,7 +7,8 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
-from xcpd._labels.fields.parsed_input import ParsedInput, is_dated, is_identifier
+from xcpd._labels.coordinates import is_dated, is_identifier
+from xcpd._labels.fields.parsed_input import ParsedInput
 from xcpd._labels.files.labelling import Parts, labelled, places_cells
 from xcpd._labels.grid import projection
 

@@ -7,13 +7,8 @@ import xarray as xr
 
 from xcpd._labels import tables
 from xcpd._labels.cases.identifiers import is_labelled
-from xcpd._labels.fields.parsed_input import (
-    ParsedInput,
-    is_dated,
-    is_identifier,
-    label_values,
-    role_of,
-)
+from xcpd._labels.coordinates import is_dated, is_identifier, label_values, role_of
+from xcpd._labels.fields.parsed_input import ParsedInput
 from xcpd._labels.time import calendars
 from xcpd._labels.time.leads import Timing
 

@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from xcpd._labels import tables
-from xcpd._labels.fields.parsed_input import ParsedInput, label_values, pointer
+from xcpd._labels.coordinates import label_values, pointer
+from xcpd._labels.fields.parsed_input import ParsedInput
 from xcpd._labels.grid.alignment import MismatchError, align
 from xcpd._labels.grid.field_grid import FieldGrid, grid_of, is_circle
 from xcpd._labels.grid.geography import cell_edges, unit_vectors, wrap

@@ -11,7 +11,8 @@ import xarray as xr
 
 from xcpd._labels.cases import keys
 from xcpd._labels.cases.identifiers import identifiers, may_identify
-from xcpd._labels.fields.parsed_input import ParsedInput, bare, in_radians, pointer
+from xcpd._labels.coordinates import bare, in_radians, pointer
+from xcpd._labels.fields.parsed_input import ParsedInput
 from xcpd._labels.grid import projection
 from xcpd._messages import some, warn
 from xcpd._numerics.geometry import Block

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcpd._labels.fields.parsed_input import ParsedInput, pointer
+from xcpd._labels.coordinates import pointer
+from xcpd._labels.fields.parsed_input import ParsedInput
 from xcpd._labels.grid.geography import wrap
 
 Projection = dict[str, Any]

@@ -9,7 +9,8 @@ import numpy as np
 import xarray as xr
 
 from xcpd._labels import tables
-from xcpd._labels.fields.parsed_input import ParsedInput, is_dated, label_values, role_of
+from xcpd._labels.coordinates import is_dated, label_values, role_of
+from xcpd._labels.fields.parsed_input import ParsedInput
 from xcpd._labels.time import calendars
 from xcpd._labels.time.stamps import Stamps
 

@@ -9,7 +9,8 @@ from numbers import Real
 import numpy as np
 
 from xcpd._labels import tables
-from xcpd._labels.fields.parsed_input import ParsedInput, label_values, pointer
+from xcpd._labels.coordinates import label_values, pointer
+from xcpd._labels.fields.parsed_input import ParsedInput
 from xcpd._labels.time import calendars
 from xcpd._labels.time.calendars import DAY, MONTH, PERIODS, YEAR
 from xcpd._labels.time.decoding import rounding_errors

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from xcpd._labels.fields.parsed_input import ParsedInput, label_values
+from xcpd._labels.coordinates import label_values
+from xcpd._labels.fields.parsed_input import ParsedInput
 from xcpd._labels.grid.field_grid import FieldGrid
 from xcpd._labels.grid.regrid.grid import HorizontalGrid
 
