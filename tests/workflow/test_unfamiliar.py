@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 import xcpd
 from tests.helpers import make_pair, no_compute
 from xcpd._model.cases import CaseTable
-from xcpd._model.free_runs import is_free_run
+from xcpd._model.climate.detection import is_free_run
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -13,7 +13,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xcpd._labels.cases.cases import TIME, Cases, read_prediction, read_truth, refuse_duplicates
+from xcpd._labels.cases.cases import (
+    TIME,
+    Cases,
+    grouped,
+    read_prediction,
+    read_truth,
+    refuse_duplicates,
+)
 from xcpd._labels.cases.pairing import Pairs, pair_cases
 from xcpd._labels.cases.rules import CaseRules, Names, as_names, learn_rules
 from xcpd._labels.coordinates import bare
@@ -24,6 +31,7 @@ from xcpd._labels.fields.parsed_input import UNNAMED, Labelled, ParsedInput
 from xcpd._labels.fields.targets import Target, check_level
 from xcpd._labels.fields.variables import fields_of, find_variables
 from xcpd._labels.tables import PERIOD_ATTR, SAMPLE
+from xcpd._labels.time import calendars
 from xcpd._numerics.device import is_cupy
 from xcpd._numerics.geometry import Block
 
@@ -240,6 +248,17 @@ class Layout:
                 samples = xr.DataArray(labels, coords={SAMPLE: labels}, name=SAMPLE)
         helpers = dict(zip(predictors, sides[2:], strict=True))
         return Pairs(cases, rows, sides[0], sides[1], samples, summary, index, helpers)
+
+    def truth_cases(self, truth: Labelled) -> Cases:
+        return read_truth(ParsedInput(truth, "truth"), self.rules)
+
+    def unpaired(self, truth: Labelled) -> tuple[Cases, np.ndarray, Any]:
+        """A truth's cases, the rows that the prediction's calendar has, and their fields."""
+        parsed = ParsedInput(truth, "truth")
+        cases = grouped(read_truth(parsed, self.rules), parsed)
+        assert cases.valid is not None
+        rows = np.flatnonzero(calendars.exist(cases.valid, self.rules.calendar))
+        return cases, rows, self._rows(parsed, cases, rows, is_truth=True)
 
     def restore(
         self, array: Any, cases: Cases, *, extra_dims: Sequence[str] = (), like: Labelled

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xcpd._model.fields import few_of_each
+from xcpd._model.fields import divisor, few_of_each
 from xcpd._numerics.missing import usable
 
 #: With fewer cases than this, nothing is known of how far a variable can go.
@@ -29,7 +29,7 @@ class Familiar:
         """`values` is (cases, cells), and may have gaps."""
         if len(values) < _FEWEST_CASES:
             return None
-        kept = few_of_each(_present(values).any(axis=0), variable)
+        kept = few_of_each(_present(values).sum(axis=0) > 0, variable)
         if not kept:
             return None
         at = np.concatenate(kept)
@@ -58,7 +58,9 @@ class Familiar:
         far = (beyond > self.reach * (1 + projection)) & (self.reach > 0)
         if projection:
             size = np.maximum(abs(self.low), abs(self.high))
-            far &= (abs(means) > 4 * size) | (abs(means) < size / 4)
+            times = np.maximum(abs(means), size) / divisor(np.minimum(abs(means), size))
+            # Kelvin among degrees Celsius are only some ten times as large.
+            far &= times > np.where(beyond > 150, 4, 50)
         if not far.any():
             return None
         row, i = np.argwhere(far)[0]

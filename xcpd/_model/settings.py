@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from xcpd._model.analogues.localizer import Localizer
+from xcpd._model.climate.reference import Reference
 from xcpd._numerics.geometry import Bounds
 from xcpd._numerics.scores import Score
 
@@ -19,7 +20,11 @@ class Settings:
     #: The positions of variables, the first of which members keep at or below the second.
     ordered: tuple[tuple[int, int], ...] = ()
 
+    #: What correction="climate" remembers of the run.
+    reference: Reference | None = None
+
     @property
     def shift(self) -> float:
         """How residual bases are formed; see `Localizer`."""
-        return 1.0 if self.localizer is None else self.localizer.shift
+        # A past truth lacks a free run's change since then.
+        return 1.0 if self.localizer is None or self.reference else self.localizer.shift

@@ -13,7 +13,7 @@ from xcpd._model.fitting import check_sizes, fit_margins, fit_thresholds
 from xcpd._model.judging import Judge
 from xcpd._model.margins.base import Margins
 from xcpd._model.model import Model
-from xcpd._model.pairs import PREDICTION, TRUTH, Batch, Pairs
+from xcpd._model.pairs import COVARIATE, PREDICTION, TRUTH, Batch, Pairs
 from xcpd._model.sampler.bases import Base
 from xcpd._model.sampler.levels import Levels
 from xcpd._model.sampler.sampler import FlowOptions, Sampler
@@ -109,6 +109,8 @@ def _reduced(pairs: Pairs) -> Pairs:
 
 def _at_cells(cells: np.ndarray, span: slice, batch: Batch) -> list[np.ndarray]:
     return [
-        field.take(cells, axis=1) if name in (PREDICTION, TRUTH) else field
+        field.take(cells, axis=1)
+        if field.shape[1] == batch.truth.shape[1] and not name.startswith(COVARIATE)
+        else field
         for name, field in batch.fields.items()
     ]

@@ -33,6 +33,7 @@ from xcpd._progress import passes
 from xcpd._stores.calibration import State
 from xcpd._workflow import covariates
 from xcpd._workflow.calibration import Calibration
+from xcpd._workflow.free_run_pairing import paired_with_run
 from xcpd._workflow.graphs.lazy_stack import device_holding
 from xcpd._workflow.graphs.memory import check_field_fits
 from xcpd._workflow.ordered import Ordered, check_order, parse_order
@@ -79,8 +80,10 @@ def calibrate(
         True cell areas, equal weights, or your own.
     bounds : (low, high) or mapping of them by variable, optional
         Limits for members, in the truth's units. None is no limit.
-    correction : {None, "bias", "linear", "pattern"}
+    correction : {None, "bias", "linear", "pattern", "climate"}
         Remove the seasonal mean error; also a slope per cell; also a regression on leading EOFs.
+        "climate" is for a free-running climate model: members have the observed weather and the
+        run's slow change, so they depend on the prediction's other times. See :doc:`/climate`.
     localize : bool or Localizer, optional
         Take thresholds and base fields from the past cases that resemble each new one.
     regrid : {"bilinear", "conservative", "nearest"}, xesmf.Regridder or path, optional
@@ -144,7 +147,7 @@ def prepare(
     ordered: Ordered = None,
 ) -> TrainingData:
     check_labelled(prediction=prediction, truth=truth)
-    check_choice("correction", settings.correction, CORRECTIONS)
+    check_choice("correction", settings.correction, (*CORRECTIONS, "climate"))
     check_choice("missing", settings.missing, MISSING_RULES)
     check_device(device)
     localizer = settings.localizer
@@ -156,7 +159,11 @@ def prepare(
     geometry = Geometry.build(layout.blocks, layout.weights)
     if localizer is not None and not isinstance(localizer.covariates, tuple | None):
         localizer = covariates.summarised(localizer, layout.prediction(own, lazy=True)[1])
-    found = Reader(layout, localizer).verified(prediction, truth, distinct=True)
+    reader = Reader(layout, localizer)
+    if settings.correction == "climate":
+        found, settings = paired_with_run(reader, settings, prediction, truth)
+    else:
+        found = reader.verified(prediction, truth, distinct=True)
 
     # Refuse what the labels alone rule out, before any field is read.
     check_field_fits(geometry.size * found.fields[PREDICTION].itemsize, 12, "calibrating")

@@ -9,8 +9,8 @@ import numpy as np
 
 from xcpd._messages import warn
 from xcpd._model.cases import CaseTable
+from xcpd._model.climate.detection import is_free_run
 from xcpd._model.familiar import Familiar
-from xcpd._model.free_runs import is_free_run
 from xcpd._model.settings import Settings
 
 _FREE_RUN = "The prediction looks like a free run: its weather is unrelated to the truth's."

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from xcpd._model.pairs import PREDICTION, TRUTH, Pairs
 from xcpd._numerics.geometry import Bounds, Geometry
 from xcpd._stores.calibration import State
 from xcpd._workflow.covariates import covariate_fields, without_covariates
+from xcpd._workflow.free_run import FreeRun
 from xcpd._workflow.graphs.lazy_stack import as_stacks
 
 Labelled = xr.DataArray | xr.Dataset
@@ -109,7 +110,8 @@ def read_forecasts(state: State, prediction: Labelled, *, lazy: bool = True) -> 
     check_labelled(prediction=prediction)
     found = Reader(state.layout, state.model.settings.localizer).forecasts(prediction, lazy=lazy)
     state.model.check_cases(found.cases.table)
-    return found
+    fields = _slow(state, prediction, found.fields, found.cases.table, found.cases.shape)
+    return replace(found, fields=fields)
 
 
 def read_verified(
@@ -124,4 +126,21 @@ def read_verified(
     reader = Reader(state.layout, state.model.settings.localizer)
     found = reader.verified(prediction, truth, distinct=distinct, described=described)
     state.model.check_cases(found.table)
-    return found
+    return replace(
+        found, fields=_slow(state, prediction, found.fields, found.table, found.rows.shape)
+    )
+
+
+def _slow(
+    state: State,
+    prediction: Labelled,
+    fields: dict[str, Any],
+    cases: CaseTable,
+    shape: tuple[int, ...],
+) -> dict[str, Any]:
+    """The fields as they are, unless they are a free run's."""
+    settings = state.model.settings
+    if settings.reference is None:
+        return fields
+    run = FreeRun.read(state.layout, settings, without_covariates(prediction, settings.localizer))
+    return run.in_place_of_weather(fields, cases, shape, cases.valid)

@@ -164,6 +164,9 @@ def _base(
         )
     if block is not None and (own or base == "gaussian"):
         raise ValueError("block draws runs of past cases: use base='residuals' or 'responses'.")
+    if not own and base == "responses" and state.model.settings.reference:
+        # A past truth, brought to the new case's climate, is just what a residual base is.
+        base = "residuals"
     if not own:
         # A run's cases do not resemble the new ones, so only their errors can be borrowed.
         return Base(base, shift=1.0 if block else state.model.settings.shift), {}

@@ -201,10 +201,13 @@ def read_prediction(parsed: ParsedInput, rules: CaseRules) -> Cases:
             + " Give it a lead like the archive's, as in "
             ".assign_coords(step=np.timedelta64(24, 'h'))."
         )
-    cases = read_cases(timing, rules, rules.prediction)
-    groups = tuple(_group_text(cases, parsed, *by) for by in rules.by)
+    cases = grouped(read_cases(timing, rules, rules.prediction), parsed)
     edges = timing.time and timing.stamps.bounded and parsed.cell_bounds(timing.time)
-    return replace(cases, groups=groups, bounds={str(timing.time): edges} if edges else {})
+    return replace(cases, bounds={str(timing.time): edges} if edges else {})
+
+
+def grouped(cases: Cases, parsed: ParsedInput) -> Cases:
+    return replace(cases, groups=tuple(_group_text(cases, parsed, *by) for by in cases.rules.by))
 
 
 def read_truth(parsed: ParsedInput, rules: CaseRules) -> Cases:
@@ -296,7 +299,7 @@ def _group_text(cases: Cases, parsed: ParsedInput, source: str, part: str) -> np
     else:
         raise ValueError(
             f"The calibration is grouped by {source + '.' * bool(part) + part!r}, but the "
-            f"prediction has no {source!r}. Add it with .assign_coords({source}=...)."
+            f"{parsed.side} has no {source!r}. Add it with .assign_coords({source}=...)."
         )
     if part:
         values = calendars.DATE_PARTS[part][1](values)

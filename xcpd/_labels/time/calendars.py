@@ -115,6 +115,11 @@ def elapsed(codes: np.ndarray, calendar: str) -> np.ndarray:
     return days * DAY + rest
 
 
+def exist(codes: np.ndarray, calendar: str) -> np.ndarray:
+    """Which of these dates `calendar` has."""
+    return elapsed(codes, calendar) < elapsed(floor(codes, "month") + MONTH, calendar)
+
+
 def second_before(codes: np.ndarray, calendar: str) -> np.ndarray:
     """The codes one second earlier, skipping the days that a month lacks."""
     before = codes - 1

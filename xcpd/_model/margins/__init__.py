@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from xcpd._model.margins.base import Margins
+from xcpd._model.margins.climate import Climate
 from xcpd._model.margins.shift import Shift
 from xcpd._model.settings import Settings
 
-KINDS: tuple[type[Margins], ...] = (Shift,)
+KINDS: tuple[type[Margins], ...] = (Shift, Climate)
 
 
 def kind_named(name: str) -> type[Margins]:
@@ -14,4 +15,4 @@ def kind_named(name: str) -> type[Margins]:
 
 
 def kind_for(settings: Settings) -> type[Margins]:
-    return Shift
+    return Climate if settings.correction == "climate" else Shift

@@ -17,6 +17,7 @@ from xcpd._model.analogues.shapes import Shapes
 from xcpd._model.bands import BandRule
 from xcpd._model.bank import Bank
 from xcpd._model.cases import CaseTable
+from xcpd._model.climate.reference import Reference
 from xcpd._model.familiar import Familiar
 from xcpd._model.group import Group
 from xcpd._model.margins import kind_named
@@ -66,6 +67,7 @@ def dump(state: State) -> dict[str, xr.Dataset]:
         and [[x if np.isfinite(x) else None for x in b] for b in settings.bounds],
         "missing": settings.missing,
         "ordered": settings.ordered,
+        "reference": settings.reference and settings.reference.dump(),
         "familiar": state.familiar and {k: getattr(state.familiar, k) for k in _FAMILIAR},
         "case_dims": state.labels.dims,
         "notes": state.notes,
@@ -167,6 +169,8 @@ def load(
     score = next(iter(groups.values())).score
     settings = Settings(score, stored["correction"], localizer, bounds, stored["missing"])
     settings = replace(settings, ordered=tuple(map(tuple, stored.get("ordered", ()))))
+    if reference := stored.get("reference"):
+        settings = replace(settings, reference=Reference.load(reference))
     geometry = Geometry(layout.blocks, stored["weight"], stored["valid"])
     margins = kind_named(stored["margins"]["kind"]).load(stored["margins"], geometry, bounds)
     dims = stored["case_dims"]

@@ -27,13 +27,14 @@ def is_free_run(values: np.ndarray, variable: np.ndarray, cases: CaseTable) -> b
 
 
 def _unrelated(values: np.ndarray, cases: CaseTable) -> bool:
-    parts, times, free = [], [], 0
+    parts: list[np.ndarray] = []
+    times, free = np.empty(0), 0
     for series in np.unique(cases.series)[:_SERIES]:
         rows = np.flatnonzero(cases.series == series)
         rows = rows[np.argsort(cases.order[rows])]
         anomalies, left = _weather(values[rows], cases[rows])
-        parts, times, free = [*parts, anomalies], [*times, cases.order[rows]], free + left
-    weather, time = np.concatenate(parts), np.unique(np.concatenate(times), return_inverse=True)[1]
+        parts, times, free = [*parts, anomalies], np.append(times, cases.order[rows]), free + left
+    weather, time = np.concatenate(parts), np.unique(times, return_inverse=True)[1]
     size = np.sqrt((weather**2).mean(axis=0))
     # A climatology or a constant has no weather.
     lively = (size[0] > 0.1 * size[1]) & (size[1] > 0)

@@ -1,0 +1,1 @@
+"""Free runs: recognising one, and measuring how its climate changes."""

@@ -1,0 +1,144 @@
+"""Margins for a free run: the observed seasonal distribution, moved by the model's slow change."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from xcpd._model.climate.change import CHANGE, VARIANCE, Gauges, gauges_of, joined
+from xcpd._model.climate.timeline import Timeline, month_of
+from xcpd._model.margins.base import Maps, Margins, Stored
+from xcpd._model.margins.shift import Shift
+from xcpd._model.pairs import PREDICTION, TRUTH, Batch, Pairs
+from xcpd._model.settings import Settings
+from xcpd._model.stacks import Stack
+from xcpd._numerics.device import Array, namespace, to_host
+from xcpd._numerics.geometry import Bounds, Geometry
+from xcpd._numerics.missing import usable
+
+
+@dataclass(frozen=True, eq=False)
+class Move:
+    """From the observed climate to that of some cases. Both methods take (cases, fields, cells)."""
+
+    gauges: Gauges
+    offset: Array
+    slope: Array
+
+    @np.errstate(divide="ignore", invalid="ignore", over="ignore")
+    def apply(self, values: Array, *, back: bool = False) -> Array:
+        """It writes over `values`."""
+        for cells, gauge in self.gauges:
+            offset, slope = self.offset[:, None, cells], self.slope[:, None, cells]
+            own = gauge.forward(values[..., cells])
+            values[..., cells] = gauge.backward(
+                (own - offset) / slope if back else own * slope + offset
+            )
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class MovedMaps(Maps):
+    observed: Maps
+    move: Move
+
+    def __getitem__(self, rows: Array) -> Self:
+        move = Move(self.move.gauges, self.move.offset[rows], self.move.slope[rows])
+        return replace(super().__getitem__(rows), observed=self.observed[rows], move=move)
+
+    def encode(self, values: Array) -> Array:
+        return self.observed.encode(self.move.apply(values.copy(), back=True))
+
+    def decode(self, latent: Array) -> Array:
+        return self.move.apply(self.observed.decode(latent))
+
+
+@dataclass(frozen=True, eq=False)
+class Normals:
+    """Each group's months, and for each of those the observed mean and variance."""
+
+    gauges: Gauges
+    tables: dict[str, tuple[np.ndarray, np.ndarray]]
+
+    @classmethod
+    def of(cls, pairs: Pairs) -> Normals:
+        gauges, tables = gauges_of(pairs.geometry.blocks, pairs.bounds), {}
+        for name, rows in pairs.cases.by_group():
+            months, index = np.unique(month_of(pairs.cases.valid[rows]), return_inverse=True)
+            sums = np.zeros((3, months.size, pairs.geometry.size))
+            for span, batch in pairs[rows].only(TRUTH).stream():
+                present = usable(batch.truth)
+                present = np.ones(batch.truth.shape, bool) if present is None else present
+                heights = np.where(present, joined(gauges, "height", batch.truth), np.float64(0))
+                for month in np.unique(index[span]):
+                    own = index[span] == month
+                    parts = (present[own], heights[own], heights[own] ** 2)
+                    sums[:, month] += [part.sum(axis=0) for part in parts]
+            # A month without values at some cell has that cell's other months to go by.
+            sums = np.where(sums[0] > 0, sums, sums.sum(axis=1, keepdims=True))
+            mean, square = sums[1:] / np.maximum(sums[0], 1)
+            tables[name] = months, np.stack([mean, square - mean**2], axis=1).astype(np.float32)
+        return cls(gauges, tables)
+
+    @np.errstate(invalid="ignore", divide="ignore")
+    def move(self, batch: Batch) -> Move:
+        change, ratio = (to_host(batch.fields[name]) for name in (CHANGE, VARIANCE))
+        normals, slope = (
+            np.empty((len(batch), 2, change.shape[1]), np.float32),
+            np.empty_like(ratio),
+        )
+        for name, rows in batch.cases.by_group():
+            months, table = self.tables[name]
+            normals[rows] = Timeline(np.zeros(1), months).read(table[None], batch.cases.valid[rows])
+        for cells, gauge in self.gauges:
+            slope[:, cells] = np.sqrt(ratio[:, cells].clip(gauge.steepest**-2, gauge.steepest**2))
+        offset = joined(self.gauges, "offset", change, slope, normals[:, 0], normals[:, 1])
+        xp = namespace(batch.prediction)
+        return Move(self.gauges, xp.asarray(offset.astype(change.dtype)), xp.asarray(slope))
+
+
+@dataclass(frozen=True, eq=False)
+class Climate(Margins):
+    kind = "climate"
+
+    normals: Normals
+    #: The margins of the truths, once the model's slow change is taken out of them.
+    observed: Margins
+
+    @classmethod
+    def fit(cls, pairs: Pairs, settings: Settings, fitting: np.ndarray) -> tuple[Climate, Stack]:
+        normals = Normals.of(pairs[np.flatnonzero(fitting)])
+        steady = pairs.derive(partial(_unmoved, normals))
+        zero = steady.derive(lambda span, x: np.zeros_like(x), [], steady)
+        pairs = replace(pairs, stacks={PREDICTION: zero, TRUTH: steady})
+        observed, residuals = Shift.fit(pairs, replace(settings, correction="bias"), fitting)
+        return cls(normals, observed), residuals
+
+    @property
+    def seasonal(self) -> bool:
+        return self.observed.seasonal
+
+    def at(self, batch: Batch) -> Maps:
+        maps = self.observed.at(Batch(batch.cases, {PREDICTION: batch.prediction * 0}))
+        return MovedMaps(maps.centre, maps.bounds, maps, self.normals.move(batch))
+
+    def dump(self) -> Stored:
+        tables = self.normals.tables.items()
+        normals = [{"group": name, "months": m.tolist(), "table": t} for name, (m, t) in tables]
+        return {"normals": normals, "observed": self.observed.dump()}
+
+    @classmethod
+    def load(cls, stored: Stored, geometry: Geometry, bounds: Bounds | None) -> Self:
+        tables = {g["group"]: (np.array(g["months"]), g["table"]) for g in stored["normals"]}
+        normals = Normals(gauges_of(geometry.blocks, bounds), tables)
+        return cls(normals, Shift.load(stored["observed"], geometry, bounds))
+
+
+def _unmoved(normals: Normals, span: slice, batch: Batch) -> np.ndarray:
+    truth, present = batch.truth.copy(), usable(batch.truth)
+    if present is not None:
+        truth[~present] = np.nan
+    return normals.move(batch).apply(truth[:, None], back=True)[:, 0]
