@@ -35,6 +35,9 @@ FORMS = {
         time=xr.date_range("2001-02-28", periods=3, calendar="360_day")
     ),
     "stations": stations,
+    "a height": lambda: make_ensemble(2, 3, (2, 3)).assign_coords(
+        height=((), 2.0, {"units": "m", "axis": "Z", "positive": "up"})
+    ),
 }
 
 
@@ -72,6 +75,37 @@ def test_forecasts_are_listed_along_time_and_each_block_is_made_once(tmp_path):
     )
     for name in ("tas", "cpd_alpha"):
         np.testing.assert_array_equal(written[name], chosen[name].transpose("time", ...))
+
+
+@pytest.mark.parametrize(
+    ("starts", "unit", "valid"),
+    [
+        ([1990, 1991], "years", ["1991-01-01", "1992-01-01", "1992-01-01", "1993-01-01"]),
+        (
+            ["2001-01-01", "2001-12-31"],
+            "months",
+            ["2001-02", "2001-03", "2002-01-28", "2002-02-28"],
+        ),
+    ],
+)
+def test_leads_of_months_and_years(tmp_path, starts, unit, valid):
+    times = starts if unit == "years" else np.array(starts, "M8[s]")
+    leads = ("step", [1, 2], {"units": unit})
+    forecasts().isel(time=[0, 1]).assign_coords(time=times, step=leads).cpd.to_netcdf(
+        tmp_path / "e"
+    )
+    written = xr.load_dataset(tmp_path / "e", engine="netcdf4")
+    np.testing.assert_array_equal(written.valid_time, np.array(valid, "M8[s]"))
+
+
+def test_listed_forecasts_can_be_verified(tmp_path):
+    members = forecasts().tas.fillna(280)
+    truth = make_ensemble(1, 6, (2, 3), seed=2).tas[0].reset_coords(drop=True).fillna(280)
+    members.cpd.to_netcdf(tmp_path / "e.nc")
+    scores = xr.load_dataset(tmp_path / "e.nc", decode_timedelta=True).tas.cpd.verify(truth)
+    cases = {"time": scores.forecast_reference_time.variable, "step": scores.step.variable}
+    assert scores.crps.size == 6
+    np.testing.assert_allclose(scores.crps, members.cpd.verify(truth).crps.sel(cases))
 
 
 def test_only_a_whole_file_of_our_own_is_replaced(tmp_path):

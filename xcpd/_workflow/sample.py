@@ -136,7 +136,7 @@ def sample(
     coords = {
         name: xr.Variable(("sample", *cases.dims), *parts) for name, parts in per_member.items()
     }
-    number = xr.Variable("sample", np.arange(n), {"standard_name": "realization"})
+    number = xr.Variable("sample", np.arange(n), {"standard_name": "realization", "units": "1"})
     ensemble = ensemble.assign_coords({"sample": number, **coords})
     return _stamped(ensemble, tasks, prediction.attrs.get("history"))
 

@@ -112,7 +112,11 @@ class Timing:
         # Forecasts listed one by one, each with its own lead or valid time.
         listed = cls(parsed, time, cls(parsed, time, None)._lead_beside_time())
         valid = _valid_beside(parsed, time)
-        if listed.lead is not None and not listed.time_is_valid:
+        if listed.lead is not None and "init" in roles.values() and listed.time_is_valid:
+            # Valid times that repeat are told apart by their leads.
+            if np.unique(listed.stamps.codes).size < coords[time].size:
+                return listed
+        elif listed.lead is not None and not listed.time_is_valid:
             steps = np.unique(label_values(listed.lead_variable))
             if steps.astype(bool).any() and (valid is None or steps.size == 1):
                 return listed

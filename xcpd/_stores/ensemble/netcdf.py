@@ -12,8 +12,7 @@ import xarray as xr
 
 from xcpd._labels.fields.indexing import BLOCK_BYTES, on_disk
 from xcpd._labels.fields.parsed_input import ParsedInput
-from xcpd._labels.time import calendars
-from xcpd._labels.time.leads import Timing
+from xcpd._labels.tables import MEMBER_COORDS
 from xcpd._messages import warn
 from xcpd._numerics.device import is_cupy, to_host
 from xcpd._progress import progress_bar
@@ -21,18 +20,20 @@ from xcpd._stores import skeleton
 from xcpd._stores.chunking import as_dask, shrink
 from xcpd._stores.ensemble.options import CHUNK_BYTES
 from xcpd._stores.ensemble.stored_form import (
+    UNNAMED,
     bounds_in,
     own_attrs,
     stored,
-    with_dimension,
     without_fill,
 )
+from xcpd._stores.ensemble.time_first import along_one_time
 from xcpd._stores.header import ENSEMBLE, KIND
 from xcpd._stores.location import Location
 from xcpd._stores.replace import StoreExistsError
 from xcpd._stores.running import explained, require_space
 
-_TIME, _VALID, _START, _LEAD = "time", "valid_time", "forecast_reference_time", "forecast_period"
+#: The dimensions of a grid come last.
+_RANKS = {"y": 1, "lat": 1, "x": 2, "lon": 2}
 #: What readers need to recognise a coordinate, where it does not say so itself.
 _ATTRS_BY_ROLE = {
     "lat": {"standard_name": "latitude", "units": "degrees_north"},
@@ -87,7 +88,7 @@ def to_netcdf(
                 os.remove(draft)
 
 
-def is_ours(path: str) -> bool:
+def _is_ours(path: str) -> bool:
     """Whether `to_netcdf` wrote this file."""
     import netCDF4
 
@@ -101,7 +102,7 @@ def is_ours(path: str) -> bool:
 def _check_replaceable(place: Location, overwrite: bool) -> None:
     if not os.path.exists(place.path):
         return
-    if not (place.is_file() and is_ours(place.path)):
+    if not (place.is_file() and _is_ours(place.path)):
         raise StoreExistsError(
             f"{place} already exists, and is not a file that xcpd wrote. It may be an input, so it "
             "is never replaced, even with overwrite=True. Choose another path."
@@ -114,30 +115,31 @@ def _check_replaceable(place: Location, overwrite: bool) -> None:
 
 def _arranged(dataset: xr.Dataset) -> tuple[xr.Dataset, str | None]:
     """The dataset with its dimensions in order and its encodings, and the dimension of time."""
-    unnamed = {name: "field" for name in dataset.data_vars if str(name).startswith("__xarray")}
-    dataset = dataset.rename(unnamed)
-    dataset.attrs = {"Conventions": dataset.attrs["Conventions"], **own_attrs(dataset.attrs)}
+    dataset = dataset.rename({UNNAMED: "field"} if UNNAMED in dataset else {})
+    ours = {"title": "Written by xcpd", "Conventions": dataset.attrs["Conventions"]}
+    dataset.attrs = {**ours, **_plain(own_attrs(dataset.attrs)), KIND: ENSEMBLE}
     for variable in dataset.data_vars.variables.values():
         _stream(variable)
-    parsed = ParsedInput(dataset, "ensemble")
-    roles = parsed.roles
-    dataset, time = _along_one_time(dataset, Timing.find(parsed).without_idle_lead())
+    roles: dict[Any, str] = ParsedInput(dataset, "ensemble").roles
+    dataset, time = along_one_time(dataset)
     edges = bounds_in(dataset)
-    rank = {"y": 2, "lat": 2, "x": 3, "lon": 3}
-    fields = [v for name, v in dataset.data_vars.items() if name not in edges]
-    dims = dict.fromkeys(str(dim) for field in fields for dim in field.dims)
-    order = sorted(dims, key=lambda d: -1 if d == time else rank.get(roles.get(d, ""), 0))
+    fields = [name for name in dataset.data_vars if name not in edges]
+    dims = dict.fromkeys(dim for name in fields for dim in dataset[name].dims)
+    order = sorted(dims, key=lambda dim: -1 if dim == time else _RANKS.get(roles.get(dim, ""), 0))
     dataset = dataset.transpose(*order, ...).reset_coords(edges & {*dataset.coords})
-    places = [v for n, v in dataset.coords.items() if roles.get(str(n)) == "lat" and v.dims != (n,)]
     for coord in without_fill(dataset):
         dataset.variables[coord].encoding["_FillValue"] = None
     for name, variable in dataset.variables.items():
-        if name in dataset.coords and "units" not in variable.attrs:
-            variable.attrs = _ATTRS_BY_ROLE.get(roles.get(str(name), ""), {}) | variable.attrs
-        elif name in dataset.data_vars and name not in edges:
-            _encode_field(name, variable, time, places)
         _encode_type(variable)
-    dataset.attrs = _plain(dataset.attrs) | {KIND: ENSEMBLE}
+        usual = _ATTRS_BY_ROLE.get(roles.get(name, ""))
+        if usual and variable.attrs.get("units", usual["units"]) == usual["units"]:
+            variable.attrs = usual | variable.attrs
+        if name in edges:
+            variable.encoding["coordinates"] = None
+        elif "standard_name" not in variable.attrs:
+            variable.attrs.setdefault("long_name", str(name))
+    for name in fields:
+        _encode_field(dataset.variables[name], dataset[name], time, roles)
     return dataset, time
 
 
@@ -154,76 +156,31 @@ def _stream(variable: xr.Variable) -> None:
             variable.data = variable.data.map_blocks(to_host, meta=np.empty(0, variable.dtype))
 
 
-def _along_one_time(dataset: xr.Dataset, timing: Timing) -> tuple[xr.Dataset, str | None]:
-    """The dataset with a dimension of times, along which any forecasts are listed."""
-    if timing.time is None or not skeleton.holds_dates(dataset.variables[timing.time]):
-        return dataset, next(iter(timing.dims_of(timing.time)), None)
-    dims = list(dict.fromkeys([*timing.dims_of(timing.time), *timing.dims_of(timing.lead)]))
-    if timing.lead is None:
-        dataset[timing.time].attrs.setdefault("standard_name", "time")
-        return with_dimension(dataset, timing.time), next(iter(dims), timing.time)
-    if not dims:
-        dataset = with_dimension(dataset, timing.time)
-        return _along_one_time(
-            dataset, Timing(ParsedInput(dataset, "ensemble"), timing.time, timing.lead)
-        )
-
-    sizes = {dim: dataset.sizes[dim] for dim in dims}
-    start, end = timing.init_and_valid(sizes)
-    if timing.leads[0] == "months" and not timing.time_is_valid:
-        # A month after 31 January is in February.
-        end = end - np.maximum(0, end % calendars.MONTH // calendars.DAY - 27) * calendars.DAY
-    starts, valid = _dates(start, timing), _dates(end, timing)
-    roles = timing.parsed.roles
-    spent = {n for n in dataset.coords if roles.get(str(n)) in ("time", "init", "valid")}
-    spent = {n for n in spent if {*dataset[n].dims} <= {*dims}}
-    spent |= {dataset[n].attrs.get("bounds") for n in spent}
-    variables = {
-        name: _listed(variable, sizes)
-        if name == timing.lead or {*dims} & {*variable.dims}
-        else variable
-        for name, variable in dataset.variables.items()
-        if name not in spent
-    }
-    coords = {name: variables.pop(name) for name in dataset.coords if name in variables}
-    coords[_LEAD if timing.lead == _TIME else timing.lead] = lead = coords.pop(timing.lead)
-    lead.attrs.setdefault("standard_name", _LEAD)
-    # A coordinate must not repeat, as the valid times of several starts may.
-    for name in (_TIME, _VALID) if (valid[1:] > valid[:-1]).all() else (_VALID,):
-        coords[name] = xr.Variable(_TIME, valid, {"standard_name": "time"})
-    coords[_START] = xr.Variable(_TIME, starts, {"standard_name": _START})
-    return xr.Dataset(variables, coords, dataset.attrs), _TIME
-
-
-def _dates(codes: np.ndarray, timing: Timing) -> np.ndarray:
-    first, calendar = timing.stamps.dates.ravel()[:1], timing.stamps.calendar
-    origin = calendars.elapsed(calendars.encode(first), calendar)
-    return calendars.shift(first, calendars.elapsed(codes, calendar) - origin)
-
-
-def _listed(variable: xr.Variable, sizes: dict[str, int]) -> xr.Variable:
-    """The variable with the dimensions `sizes` made into one, in front."""
-    variable = variable.to_base_variable()
-    others = {dim: size for dim, size in variable.sizes.items() if dim not in sizes}
-    data = variable.set_dims({**sizes, **others}).data
-    if variable.chunks is not None and len(sizes) > 1 and data.numblocks[1] > 1:
-        # Otherwise dask would join the leads of each start into one block.
-        data = data.rechunk({0: 1})
-    data = data.reshape(int(np.prod([*sizes.values()])), *others.values())
-    return xr.Variable((_TIME, *others), data, variable.attrs, variable.encoding)
-
-
-def _encode_field(name: Any, field: xr.Variable, time: str | None, places: list[Any]) -> None:
-    grid = places[0].ndim if places else 2
-    if places and grid == 1:
+def _encode_field(
+    field: xr.Variable, labelled: xr.DataArray, time: str | None, roles: dict[Any, str]
+) -> None:
+    beside = {name: coord for name, coord in labelled.coords.items() if name not in field.dims}
+    places = [c for name, c in beside.items() if roles.get(name) == "lat" and c.ndim]
+    listed = bool(places) and len({*places[0].dims} - {time}) == 1
+    if listed:
         field.attrs = {"CDI_grid_type": "unstructured", **field.attrs}
-    if len({*field.dims} - {time}) > max(grid, 1) + 1:
+    levels = len({*field.dims} - {time}) - (1 if listed else 2)
+    if levels > 1:
         warn(
-            f"cdo will skip {name!r} on {field.dims}, as it takes only one dimension besides time "
-            "and the grid. For cdo, write a file for each level or member."
+            f"cdo will skip {labelled.name!r} on {field.dims}, as it takes only one dimension "
+            "besides time and the grid. For cdo, write a file for each level or member."
         )
     if "grid_mapping" in field.attrs:
         field.encoding["grid_mapping"] = field.attrs.pop("grid_mapping")
+    # cdo would take a single height for the level, and then find no place for the members.
+    named = [
+        str(name)
+        for name, coord in beside.items()
+        if coord.ndim or (levels < 1 and name != field.encoding.get("grid_mapping"))
+    ]
+    # It reads only the first few.
+    named.sort(key=lambda name: (roles.get(name) not in _ATTRS_BY_ROLE, name not in MEMBER_COORDS))
+    field.encoding["coordinates"] = " ".join(named) or None
     if field.ndim and field.size:
         # A chunk that two blocks share is read and written again for the second.
         block = [max(sizes) for sizes in field.chunks] if field.chunks else field.shape
@@ -241,6 +198,7 @@ def _encode_type(variable: xr.Variable) -> None:
         fits = np.array_equal(variable.values, variable.values.astype(np.int32))
         variable.encoding["dtype"] = "int32" if fits else "int64"
     if variable.dtype.kind in "fi" and "flag_values" in variable.attrs:
+        # In a zarr store they were a list of plain numbers.
         kind = variable.encoding.get("dtype", variable.dtype)
         variable.attrs["flag_values"] = np.asarray(variable.attrs["flag_values"], kind)
 

@@ -15,7 +15,7 @@ _DATA_ARRAY = "xcpd_data_array"
 #: The root attribute that names another, which the ensemble itself did not have.
 _ADDED = "xcpd_added"
 #: What xarray calls an unnamed DataArray in a store.
-_UNNAMED = "__xarray_dataarray_variable__"
+UNNAMED = "__xarray_dataarray_variable__"
 _PROVENANCE = ("cpd_", "xcpd_version", "history")
 
 
@@ -24,13 +24,13 @@ def stored(ensemble: xr.Dataset | xr.DataArray) -> xr.Dataset:
         dataset = ensemble.copy()
         dataset.attrs = own_attrs(dataset.attrs)
     elif isinstance(ensemble, xr.DataArray):
-        name = _UNNAMED if ensemble.name is None else ensemble.name
+        name = UNNAMED if ensemble.name is None else ensemble.name
         made = {k: v for k, v in ensemble.attrs.items() if str(k).startswith(_PROVENANCE)}
         dataset = ensemble.to_dataset(name=name).assign_attrs({**made, _DATA_ARRAY: name})
     else:
         raise TypeError(f"ensemble must be a Dataset or DataArray, got {type(ensemble).__name__}.")
     if "Conventions" not in dataset.attrs:
-        dataset.attrs.update({"Conventions": "CF-1.11", _ADDED: "Conventions"})
+        dataset.attrs.update({"Conventions": "CF-1.10", _ADDED: "Conventions"})
     return skeleton.cleaned(dataset)
 
 
@@ -39,7 +39,7 @@ def restored(dataset: xr.Dataset) -> xr.Dataset | xr.DataArray:
         dataset.attrs = own_attrs(dataset.attrs)
         return dataset
     array = dataset[dataset.attrs[_DATA_ARRAY]]
-    array.name = None if array.name == _UNNAMED else array.name
+    array.name = None if array.name == UNNAMED else array.name
     return array
 
 
