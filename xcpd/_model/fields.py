@@ -19,6 +19,13 @@ def zero_masked(fields: Array, geometry: Geometry) -> Array:
     return namespace(fields).where(resident(geometry.valid, fields), fields, 0)
 
 
+def centres(truths: Array, residuals: Array, geometry: Geometry, standard: bool) -> Array:
+    """The latent fields that past residuals were measured from."""
+    if standard:
+        return namespace(residuals).zeros_like(residuals)
+    return zero_masked(truths, geometry) - residuals
+
+
 def per_cell(values: np.ndarray, geometry: Geometry) -> np.ndarray:
     """One value a variable, on the last axis, spread over its cells."""
     if len(geometry.blocks) == 1:

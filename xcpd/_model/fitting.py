@@ -14,9 +14,11 @@ from xcpd._model import folds
 from xcpd._model.analogues.describer import Describer
 from xcpd._model.analogues.neighbourhood import FEWEST_CASES, Neighbourhood
 from xcpd._model.analogues.shapes import Shapes, summarise_starts
+from xcpd._model.arrangement import Arrangement
 from xcpd._model.bank import Bank
 from xcpd._model.cases import CaseTable
-from xcpd._model.fields import ErrorMeter, divisor, per_cell, score_on, zero_masked
+from xcpd._model.completing import completed, with_whole_residuals
+from xcpd._model.fields import ErrorMeter, centres, divisor, per_cell, score_on, zero_masked
 from xcpd._model.group import Group
 from xcpd._model.margins import kind_for
 from xcpd._model.margins.base import Margins
@@ -37,7 +39,7 @@ def check_sizes(cases: CaseTable, settings: Settings) -> None:
     left = 1 if settings.localizer is None else FEWEST_CASES
     reasons = {
         "a group": 2 if names.size > 1 else 1,
-        f"correction={settings.correction!r}": kind_for(settings).fewest_cases(settings),
+        _asked(settings): kind_for(settings).fewest_cases(settings),
         "localize": left,
     }
     if settings.score.needs_fit:
@@ -54,6 +56,12 @@ def check_sizes(cases: CaseTable, settings: Settings) -> None:
             + (f"Too small: {some(small)}. Use a coarser `by`, or " if names.size > 1 else "Use ")
             + "a longer archive."
         )
+
+
+def _asked(settings: Settings) -> str:
+    if settings.margins is None:
+        return f"correction={settings.correction!r}"
+    return f"margins={settings.margins[0] if len(settings.margins) == 1 else [*settings.margins]!r}"
 
 
 def _set_aside(occasions: int, settings: Settings) -> int:
@@ -82,12 +90,20 @@ def fit_margins(
     nearly zero, so a score fitted on some would find the others further out than new cases.
     """
     fitting = _fitting_part(pairs.cases, settings)
-    margins, residuals = kind_for(settings).fit(pairs, settings, fitting | ~fitting.any())
+    kind, gappy = kind_for(settings), pairs.gappy
+    if gappy and not kind.standard:
+        pairs = completed(pairs)
+    margins, residuals = kind.fit(pairs, settings, fitting | ~fitting.any())
     pairs = pairs.with_stacks({RESIDUAL: residuals})
-    if settings.correction is None:
-        return margins, pairs
+    return margins, measured(pairs, device) if gappy or settings.fits_margins else pairs
+
+
+def measured(pairs: Pairs, device: str | None = None) -> Pairs:
+    """Pairs that have residuals, with no gap left and with the sizes of those as their errors."""
+    if pairs.gappy:
+        pairs = completed(with_whole_residuals(pairs))
     (errors,) = pairs.only(RESIDUAL).collect(partial(_errors, ErrorMeter(pairs.geometry, device)))
-    return margins, replace(pairs, errors=errors)
+    return replace(pairs, errors=errors)
 
 
 def _errors(meter: ErrorMeter, span: slice, batch: Batch) -> list[np.ndarray]:
@@ -108,29 +124,33 @@ def fit_thresholds(
         if several:
             scales[rows] = divisor(errors[name])
         if part.size:
-            batches = _ScaledBatches(pairs[part].only(RESIDUAL, TRUTH), scales[part[0]])
+            batches = _ScaledBatches(
+                pairs[part].only(RESIDUAL, TRUTH), scales[part[0]], margins.standard
+            )
             fitted[name] = settings.score.fit(batches, geometry)
         elif several:
             others = np.maximum(folds.mean_without_own(squares, pairs.cases.occasion[rows]), 0)
             scales[rows] = np.where(others > 0, np.sqrt(others), scales[rows])
 
     kept = np.flatnonzero(~fitting)
-    cross_fitted = not fitting.any() and (several or settings.correction is not None)
+    cross_fitted = not fitting.any() and (several or settings.fits_margins)
     fitted_on = pairs.cases.identity[fitting | cross_fitted]
     pairs = pairs[kept]
-    bank = Bank.of(pairs, _scores(pairs, fitted, scales[kept], device))
+    bank = Bank.of(pairs, _scores(pairs, fitted, scales[kept], margins.standard, device))
     groups = {
         name: Group(rows, bank.scores[rows], bank.cases.occasion[rows], fitted[name], errors[name])
         for name, rows in bank.cases.by_group()
     }
     model = Model(settings, geometry, margins, groups, bank, fitted_on)
-    return (model if settings.localizer is None else _localised(model, pairs)), kept
+    return (_sketched(model, pairs) if settings.localizer or margins.standard else model), kept
 
 
-def _scaled(batch: Batch, geometry: Geometry, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _scaled(
+    batch: Batch, geometry: Geometry, scales: np.ndarray, standard: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """The residuals and the centres, as a score sees them."""
     residual = zero_masked(batch.fields[RESIDUAL], geometry)
-    centre = zero_masked(batch.truth, geometry) - residual
+    centre = centres(batch.truth, residual, geometry, standard)
     if len(geometry.blocks) == 1:
         return residual, centre
     scale = per_cell(scales.astype(residual.dtype), geometry)
@@ -143,17 +163,21 @@ class _ScaledBatches:
 
     pairs: Pairs
     scales: np.ndarray
+    standard: bool
 
     def __iter__(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        return (_scaled(b, self.pairs.geometry, self.scales) for _, b in self.pairs.stream())
+        return (
+            _scaled(b, self.pairs.geometry, self.scales, self.standard)
+            for _, b in self.pairs.stream()
+        )
 
 
 def _scores(
-    pairs: Pairs, fitted: dict[str, Score], scales: np.ndarray, device: str | None
+    pairs: Pairs, fitted: dict[str, Score], scales: np.ndarray, standard: bool, device: str | None
 ) -> np.ndarray:
     score = next(iter(fitted.values()))
     if type(score) is not L2:
-        task = partial(_score_batch, fitted, pairs.geometry, scales, device)
+        task = partial(_score_batch, fitted, pairs.geometry, scales, standard, device)
         (scores,) = pairs.only(RESIDUAL, TRUTH).collect(task)
     elif scales.shape[1] > 1:
         scores = np.sqrt(((pairs.errors / scales) ** 2).mean(axis=1))
@@ -171,27 +195,43 @@ def _score_batch(
     fitted: dict[str, Score],
     geometry: Geometry,
     scales: np.ndarray,
+    standard: bool,
     device: str | None,
     span: slice,
     batch: Batch,
 ) -> list[np.ndarray]:
-    (residual, centre), scores = _scaled(batch, geometry, scales[span]), np.empty(len(batch))
+    (residual, centre), scores = (
+        _scaled(batch, geometry, scales[span], standard),
+        np.empty(len(batch)),
+    )
     for name, rows in batch.cases.by_group():
         scores[rows] = score_on(device, fitted[name], geometry, residual[rows], centre[rows])
     return [scores]
 
 
-def _localised(model: Model, pairs: Pairs) -> Model:
-    starts, *columns = pairs.collect(partial(_describe_batch, model.describer))
+def _sketched(model: Model, pairs: Pairs) -> Model:
+    """With what it takes to find, choose and arrange each group's cases."""
+    describer, geometry = model.settings.localizer and model.describer, model.geometry
+    task = partial(_describe_batch, describer, geometry, model.settings.shift)
+    starts, *columns = pairs.collect(task)
     groups = {}
     for name, group in model.groups.items():
         rows = group.rows
-        near = Neighbourhood.fit(model.describer, [c[rows] for c in columns], pairs.cases.key[rows])
-        shapes = Shapes.fit(starts[rows], model.geometry, group.unit)
-        groups[name] = replace(group, neighbourhood=near, shapes=shapes)
+        group = replace(group, shapes=Shapes.fit(starts[rows], geometry, group.unit))
+        if describer is not None:
+            near = Neighbourhood.fit(describer, [c[rows] for c in columns], pairs.cases.key[rows])
+            group = replace(group, neighbourhood=near)
+        if model.margins.standard:
+            sample = pairs[rows].only(RESIDUAL).sample()
+            group = replace(group, arrangement=Arrangement.fit(sample, geometry))
+        groups[name] = group
     return replace(model, groups=groups)
 
 
-def _describe_batch(describer: Describer, span: slice, batch: Batch) -> list[np.ndarray]:
-    starts = summarise_starts(batch, describer.geometry, describer.localizer.shift)
-    return [starts, *describer.columns(batch)]
+def _describe_batch(
+    describer: Describer | None, geometry: Geometry, shift: float, span: slice, batch: Batch
+) -> list[np.ndarray]:
+    return [
+        summarise_starts(batch, geometry, shift),
+        *(describer.columns(batch) if describer else ()),
+    ]

@@ -12,7 +12,7 @@ from xcpd._numerics.device import Array, to_host
 from xcpd._numerics.geometry import Geometry
 from xcpd._numerics.missing import usable
 
-MISSING_RULES = ("raise", "mask", "drop")
+MISSING_RULES = ("raise", "keep", "mask", "drop")
 #: Names the place of a cell, as in "tas at lat=40.25, lon=-3.75".
 Locate = Callable[[int], str]
 
@@ -59,8 +59,8 @@ def gap_error(
     labels: np.ndarray,
     valid: np.ndarray,
     locate: Locate,
-    fix: str = "Calibrate with missing='mask' to leave out such cells or missing='drop' to leave "
-    "out such cases",
+    fix: str = "Calibrate with missing='keep' to use every value that is there, missing='mask' "
+    "to leave out such cells or missing='drop' to leave out such cases",
 ) -> ValueError:
     """Say where the first of the cases with these labels lacks data."""
     where = ""

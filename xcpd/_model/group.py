@@ -9,6 +9,7 @@ import numpy as np
 
 from xcpd._model.analogues.neighbourhood import Neighbourhood
 from xcpd._model.analogues.shapes import Shapes
+from xcpd._model.arrangement import Arrangement
 from xcpd._model.cases import CaseTable
 from xcpd._model.fields import clipped, divisor
 from xcpd._model.margins.base import Maps
@@ -35,6 +36,7 @@ class Group:
     levels: np.ndarray | None = None
     #: What recent errors say of the next, once it learns.
     memory: Memory | None = None
+    arrangement: Arrangement | None = None
 
     @property
     def unit(self) -> np.ndarray:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xcpd._model.fields import score_on, zero_masked
+from xcpd._model.fields import centres, score_on, zero_masked
 from xcpd._model.gaps import Locate
 from xcpd._model.model import LatentSpace, Model
 from xcpd._model.pairs import Batch
@@ -73,7 +73,7 @@ def _as_if_whole(model: Model, space: LatentSpace, scores: np.ndarray) -> np.nda
 
     def over_these_cells(span: slice, residual: np.ndarray, truth: np.ndarray) -> np.ndarray:
         residual = zero_masked(residual, model.geometry)
-        centre = zero_masked(truth, model.geometry) - residual
+        centre = centres(truth, residual, model.geometry, model.margins.standard)
         return score_on(None, group.score, space.geometry, residual, centre, group.scale)
 
     truths = bank.truths.select(bank.truth_rows[group.rows])

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from xcpd._model import folds
-from xcpd._model.fields import per_cell, score_on, zero_masked
+from xcpd._model.fields import centres, per_cell, score_on, zero_masked
 from xcpd._model.group import Group
 from xcpd._model.memory import Memory
 from xcpd._model.model import Model
@@ -38,7 +38,8 @@ def _replayed(model: Model, group: Group) -> Group:
             left[run] = residual[run] - memory.expected(horizon, geometry)
             spread[run] = memory.spread[horizon]
             memory = memory.after(order, residual[run], group.unit, geometry)
-        centre = zero_masked(bank.truths.read(bank.truth_rows[rows]), geometry) - left
+        truths = bank.truths.read(bank.truth_rows[rows])
+        centre = centres(truths, residual, geometry, model.margins.standard) + (residual - left)
         scale = per_cell((spread * (group.scale or 1)).astype(left.dtype), geometry)
         scores[span] = score_on(None, group.score, geometry, left / scale, centre / scale)
     return replace(group, scores=scores, memory=memory)

@@ -13,10 +13,19 @@ from xcpd._model.analogues.describer import Describer
 from xcpd._model.bank import Bank
 from xcpd._model.cases import CaseTable
 from xcpd._model.fields import score_on
-from xcpd._model.gaps import Locate, either, filled_with_means, gap_error, gaps_in, without
+from xcpd._model.filling import Filler
+from xcpd._model.gaps import (
+    Locate,
+    either,
+    filled_with_means,
+    gap_error,
+    gaps_in,
+    lacks_variable,
+    without,
+)
 from xcpd._model.group import Group
 from xcpd._model.margins.base import Maps, Margins
-from xcpd._model.pairs import PREDICTION, TRUTH, Batch
+from xcpd._model.pairs import DOUBT, PREDICTION, TRUTH, Batch
 from xcpd._model.settings import Settings
 from xcpd._model.thresholds import Thresholds
 from xcpd._numerics.device import Array, namespace, to_device, to_host
@@ -56,6 +65,8 @@ class Model:
     bank: Bank
     #: The identities of all cases that a score, scale or margin was fitted on.
     fitted_on: np.ndarray
+    #: With missing="keep", fills the gaps of new predictions.
+    filler: Filler | None = None
 
     @property
     def learns(self) -> bool:
@@ -90,13 +101,22 @@ class Model:
     def _filled(self, batch: Batch, gaps: np.ndarray | None) -> Batch:
         if gaps is None:
             return batch
-        filled = filled_with_means(to_host(batch.prediction), gaps, self.geometry)
-        return batch.with_fields({PREDICTION: filled})
+        prediction = to_host(batch.prediction)
+        if self.filler is None:
+            return batch.with_fields(
+                {PREDICTION: filled_with_means(prediction, gaps, self.geometry)}
+            )
+        filled, doubt = self.filler.guess(prediction, gaps)
+        return batch.with_fields({PREDICTION: filled, DOUBT: doubt})
 
     def spaces(self, batch: Batch, locate: Locate, device: str | None) -> Iterator[LatentSpace]:
         """The cases in sets that share a space. One that lacks a whole variable is in none."""
         own, other = self.allowed_gaps(batch, locate)
-        batch, gaps, names = self._filled(batch, own), either(own, other), batch.cases.group
+        batch = self._filled(batch, own)
+        if own is not None and self.filler is not None:
+            # A filled prediction counts at every cell, unless it had nothing to go on.
+            own = own & lacks_variable(~own, self.geometry)[:, None]
+        gaps, names = either(own, other), batch.cases.group
         batch = batch.with_fields({PREDICTION: to_device(batch.prediction, device)})
         whole = np.ones(len(batch), bool) if gaps is None else ~gaps.any(axis=1)
         for name in np.unique(names[whole]):

@@ -13,11 +13,17 @@ from xcpd._model.cases import CaseTable
 from xcpd._model.stacks import MemoryStack, Stack, in_threads
 from xcpd._numerics.device import Array, to_host
 from xcpd._numerics.geometry import Bounds, Geometry
+from xcpd._numerics.pooling import thin
 
 T = TypeVar("T")
 
 #: The names of a case's fields. Each covariate's name begins with `COVARIATE`.
 PREDICTION, TRUTH, RESIDUAL, COVARIATE = "prediction", "truth", "residual", "covariate:"
+#: What the names of the margins' further inputs begin with, and those of other predictions.
+INPUT, NEIGHBOUR = "input:", "input:neighbouring "
+#: The standard error of a prediction whose gaps were filled.
+DOUBT = "doubt"
+_SAMPLE_VALUES, _FEWEST_SAMPLED = 2**21, 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,14 +68,16 @@ class Pairs:
     errors: np.ndarray
     #: Where the batches are in a pass that is run `on_device`. Those of others are on the host.
     device: str = "cpu"
+    #: Some cells of some cases lack a value.
+    gappy: bool = False
 
     def __len__(self) -> int:
         return len(self.cases)
 
     def __getitem__(self, rows: np.ndarray) -> Pairs:
         stacks = {name: stack.select(rows) for name, stack in self.stacks.items()}
-        per_case = (self.truth_ids[rows], self.errors[rows])
-        return Pairs(self.cases[rows], stacks, self.geometry, self.bounds, *per_case, self.device)
+        per_case = {"truth_ids": self.truth_ids[rows], "errors": self.errors[rows]}
+        return replace(self, cases=self.cases[rows], stacks=stacks, **per_case)
 
     def with_stacks(self, stacks: Mapping[str, Stack]) -> Pairs:
         return replace(self, stacks={**self.stacks, **stacks})
@@ -77,6 +85,27 @@ class Pairs:
     def only(self, *names: str) -> Pairs:
         """The same cases, for a pass that need not read the other fields."""
         return replace(self, stacks={name: self.stacks[name] for name in names})
+
+    def with_neighbours(self, kinds: Sequence[str]) -> Pairs:
+        """Without the neighbouring predictions of any other kind."""
+        kept = tuple(NEIGHBOUR + kind for kind in kinds)
+        return self.only(
+            *(n for n in self.stacks if n.startswith(kept) or not n.startswith(NEIGHBOUR))
+        )
+
+    def sample(self, run: int = 1) -> Batch:
+        """As many cases as are cheap to hold, in runs of this length spread over the archive."""
+        count = max(_FEWEST_SAMPLED, _SAMPLE_VALUES // self.geometry.size)
+        if count >= len(self):
+            return self.read(np.arange(len(self)))
+        starts = np.linspace(0, len(self) - run, count // run).astype(int)
+        return self.read(np.unique(starts[:, None] + np.arange(run)))
+
+    def thinned(self, limit: int) -> Pairs:
+        """The same cases at about this many cells, in memory."""
+        geometry, cells = thin(self.geometry, limit)
+        fields = zip(self.stacks, self.collect(partial(_at_cells, cells)), strict=True)
+        return replace(self, stacks={n: MemoryStack(f) for n, f in fields}, geometry=geometry)
 
     def read(self, rows: np.ndarray) -> Batch:
         return Batch(self.cases[rows], {name: s.read(rows) for name, s in self.stacks.items()})
@@ -119,6 +148,13 @@ class Pairs:
         first, *others = self.stacks.values()
         task = partial(_on_batch, function, self.cases, tuple(self.stacks))
         return first.derive(task, others, self.stacks[TRUTH], spans, self._place(on_device))
+
+
+def _at_cells(cells: np.ndarray, span: slice, batch: Batch) -> list[np.ndarray]:
+    return [
+        field if name.startswith(COVARIATE) else field.take(cells, axis=1)
+        for name, field in batch.fields.items()
+    ]
 
 
 def _on_batch(

@@ -39,6 +39,8 @@ class Screened:
     notes: tuple[str, ...]
     probes: np.ndarray
     checksums: np.ndarray
+    #: With missing="keep", words that count the gaps, if there are any.
+    gaps: str | None
 
 
 def screen(
@@ -92,9 +94,24 @@ def screen(
     kept = pairs[rows]
     occasion = folds.occasions(kept.cases, lambda: truth_marks(probes[:, 1], kept.truth_ids))
     cases = replace(kept.cases, occasion=occasion)
-    kept = replace(kept, cases=cases, geometry=geometry, errors=errors)
-    notes = _notes(pairs.cases.label, dropped, valid, ever)
-    return Screened(kept, rows, notes, probes, found.checksums[rows])
+    gaps = int((valid.sum() - found.filled[rows]).sum()) if missing == "keep" else 0
+    if gaps:
+        errors = errors * np.sqrt(valid.sum() / found.filled[rows, None])
+    kept = replace(kept, cases=cases, geometry=geometry, errors=errors, gappy=gaps > 0)
+    labels, kept_gaps = pairs.cases.label, None
+    if missing != "keep":
+        notes = _notes(labels, dropped, valid, ever)
+    else:
+        kept_gaps = _counted(gaps, rows.size * int(valid.sum()), labels[dropped])
+        notes = (kept_gaps,) if kept_gaps else ()
+    return Screened(kept, rows, notes, probes, found.checksums[rows], kept_gaps)
+
+
+def _counted(gaps: int, values: int, empty: np.ndarray) -> str:
+    parts = [f"{gaps:,} of {values:,} values ({gaps / values:.1%}) are missing"] if gaps else []
+    if empty.size:
+        parts.append(f"{empty.size:,} cases with no data are left out ({some(empty)})")
+    return ", and ".join(parts)
 
 
 def truth_marks(truths: np.ndarray, otherwise: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 from xcpd._model.analogues.localizer import Localizer
 from xcpd._model.climate.reference import Reference
@@ -19,6 +20,14 @@ class Settings:
     missing: str = "raise"
     #: The positions of variables, the first of which members keep at or below the second.
     ordered: tuple[tuple[int, int], ...] = ()
+    #: Names of kinds of margins, or the user's estimators; None for a shift.
+    margins: tuple[Any, ...] | None = None
+    #: Which other predictions the margins use: those at neighbouring "leads", then "times".
+    neighbours: tuple[str, ...] = ()
+
+    @property
+    def fits_margins(self) -> bool:
+        return self.correction is not None or self.margins is not None
 
     #: What correction="climate" remembers of the run.
     reference: Reference | None = None

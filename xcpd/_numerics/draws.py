@@ -23,6 +23,8 @@ class Stream(enum.IntEnum):
     TIES = 5
     RUN = 6
     REDRAW = 7
+    DRY = 8
+    GAP = 9
 
 
 def hash_words(*words: ArrayLike) -> np.ndarray:

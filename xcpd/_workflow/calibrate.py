@@ -17,9 +17,11 @@ from xcpd._messages import in_group, some, warn
 from xcpd._model import folds
 from xcpd._model.analogues.describer import resolve_features
 from xcpd._model.analogues.localizer import Localizer, as_localizer
+from xcpd._model.completing import prediction_filler
 from xcpd._model.fields import variable_of
 from xcpd._model.fitting import check_sizes, fit_margins, fit_thresholds
 from xcpd._model.gaps import MISSING_RULES
+from xcpd._model.margins import KINDS
 from xcpd._model.margins.shift import CORRECTIONS
 from xcpd._model.model import Model
 from xcpd._model.pairs import PREDICTION, Pairs
@@ -27,11 +29,12 @@ from xcpd._model.screening import screen
 from xcpd._model.settings import Settings
 from xcpd._numerics.device import check_device
 from xcpd._numerics.digest import digest
-from xcpd._numerics.geometry import Geometry
+from xcpd._numerics.geometry import Bounds, Geometry
 from xcpd._numerics.scores import Score, dump_score, resolve_score
 from xcpd._progress import passes
 from xcpd._stores.calibration import State
 from xcpd._workflow import covariates
+from xcpd._workflow.bounds import evident_bounds, warn_of_missing_bounds
 from xcpd._workflow.calibration import Calibration
 from xcpd._workflow.free_run_pairing import paired_with_run
 from xcpd._workflow.graphs.lazy_stack import device_holding
@@ -57,6 +60,8 @@ def calibrate(
     regrid: Any = None,
     missing: str = "raise",
     ordered: Ordered = None,
+    margins: Any = None,
+    predictors: Names = None,
     device: str | None = None,
 ) -> Calibration:
     """Learn from past predictions and truths how far a prediction lies from what happens.
@@ -67,7 +72,9 @@ def calibrate(
     Parameters
     ----------
     prediction, truth : DataArray or Dataset
-        Paired by time, cell and variable, whatever their names, order, units and calendars.
+        Paired by time, cell and variable, whatever their names, order, units and calendars. A
+        prediction with a member dimension that the truth lacks is an ensemble: its mean is the
+        prediction, and `margins` use its spread.
     score : str or xcpd.scores.Score
         How the distance between two fields is measured. A score that needs fitting takes the
         earliest cases for that, and is calibrated on the rest.
@@ -88,18 +95,55 @@ def calibrate(
         Take thresholds and base fields from the past cases that resemble each new one.
     regrid : {"bilinear", "conservative", "nearest"}, xesmf.Regridder or path, optional
         How to bring the prediction onto the truth's grid, if they differ.
-    missing : {"raise", "mask", "drop"}
-        For gaps beyond a fixed mask: refuse, leave out those cells, or leave out those cases.
+    missing : {"raise", "keep", "mask", "drop"}
+        For gaps beyond a fixed mask: refuse, use every value that is there, leave out those cells,
+        or leave out those cases.
     ordered : list of tuples of names, optional
         Variables that members keep in order at every cell, as in ``[("tasmin", "tasmax")]``.
+    margins : str, scikit-learn regressor or list of these, optional
+        Model each cell's own distribution, in place of a `correction`: "location_scale";
+        "censored", for values with mass at a bound; or those improved by a "forest", a "kernel"
+        regression on patterns, your own regressor, or a "blend" of forest and kernel. A list is
+        blended too. See :doc:`/margins`.
+    predictors : str or sequence of str, optional
+        Further variables of the prediction, which the margins use and which are not sampled.
     device : {"cpu", "gpu"}, optional
         Where scores are computed; by default, where the data is.
     """
     settings = Settings(resolve_score(score), correction, as_localizer(localize), missing=missing)
-    layout_options = {"dim": dim, "by": by, "weights": weights, "regrid": regrid}
+    if margins is None and predictors:
+        margins = "location_scale" if bounds is None else "censored"
+    settings = replace(settings, margins=parse_margins(margins, correction))
+    options = {"dim": dim, "by": by, "weights": weights, "regrid": regrid, "predictors": predictors}
     with passes("Calibrating"):
-        training = prepare(prediction, truth, settings, bounds, device, layout_options, ordered)
+        training = prepare(prediction, truth, settings, bounds, device, options, ordered)
+        if bounds is None and (evident := evident_bounds(training.layout, training.probes)):
+            if "censored" in (settings.margins or ()):
+                training = training.within(evident)
+            else:
+                warn_of_missing_bounds(evident, training.layout)
         return Calibration(training.calibrated(training.settings))
+
+
+def parse_margins(margins: Any, correction: str | None) -> tuple[Any, ...] | None:
+    if margins is None:
+        return None
+    if correction is not None:
+        raise ValueError(
+            f"margins and predictors take the place of correction={correction!r}. Give only one."
+        )
+    asked = tuple(margins) if isinstance(margins, list | tuple) else (margins,)
+    names = [name for kind in KINDS for name in kind.names]
+    for item in asked or [margins]:
+        is_estimator = (
+            hasattr(item, "fit") and hasattr(item, "predict") and not isinstance(item, type)
+        )
+        if not (item in names if isinstance(item, str) else is_estimator):
+            raise ValueError(
+                f"margins must be one of {', '.join(map(repr, names))}, a scikit-learn regressor "
+                f"such as Ridge(), or a list of these; got {item!r}."
+            )
+    return asked
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,15 +158,29 @@ class TrainingData:
     fingerprint: str
     device: str | None
     probes: Probes
+    #: With missing="keep", words that count the gaps, if there are any.
+    gaps: str | None
+
+    def within(self, bounds: Bounds) -> TrainingData:
+        settings = replace(self.settings, bounds=bounds)
+        return replace(self, pairs=replace(self.pairs, bounds=bounds), settings=settings)
 
     def calibrated(self, settings: Settings) -> State:
         cases, order = self.pairs.cases, np.arange(len(self.pairs))
         check_sizes(cases, settings)
-        if settings.correction is not None:
+        if "censored" in (settings.margins or ()) and settings.bounds is None:
+            raise ValueError(
+                "margins='censored' is for values with a bound, and none is known. Give one, as in "
+                "bounds=(0, None), or use margins='location_scale'."
+            )
+        if settings.fits_margins:
             # A lazy archive is then shuffled into its groups once, and not back again.
             order = np.concatenate([folds.in_order(cases, rows) for _, rows in cases.by_group()])
-        fitted = fit_margins(self.pairs[order], settings, self.device)
+        pairs = self.pairs.with_neighbours(settings.neighbours)
+        fitted = fit_margins(pairs[order], settings, self.device)
         model, kept = fit_thresholds(*fitted, settings, self.device)
+        if settings.missing == "keep":
+            model = replace(model, filler=prediction_filler(pairs))
         notes = self.notes
         if spent := len(cases) - kept.size:
             notes += (
@@ -151,15 +209,17 @@ def prepare(
     check_choice("missing", settings.missing, MISSING_RULES)
     check_device(device)
     localizer = settings.localizer
-    own = covariates.without_covariates(prediction, localizer)
-    layout = Layout.learn(own, truth, **layout_options)
+    predictors = layout_options.get("predictors") or ()
+    predictors = [predictors] if isinstance(predictors, str) else predictors
+    own = covariates.without_covariates(prediction, localizer, predictors)
+    layout = Layout.learn(own, truth, ensemble=True, **layout_options)
     names = [block.name for block in layout.blocks]
     settings = replace(settings, bounds=check_bounds(bounds, names, layout.prediction_names))
     settings = replace(settings, ordered=parse_order(ordered, layout))
     geometry = Geometry.build(layout.blocks, layout.weights)
     if localizer is not None and not isinstance(localizer.covariates, tuple | None):
         localizer = covariates.summarised(localizer, layout.prediction(own, lazy=True)[1])
-    reader = Reader(layout, localizer)
+    reader = Reader(layout, localizer, settings.neighbours)
     if settings.correction == "climate":
         found, settings = paired_with_run(reader, settings, prediction, truth)
     else:
@@ -190,13 +250,15 @@ def prepare(
         layout.blocks,
         layout.units_known,
         settings.bounds,
-        settings.correction is not None,
+        settings.fits_margins,
     )
     data = (screened.probes, screened.checksums, pairs.errors, *columns)
     fingerprint = digest(*data, pairs.cases.identity, pairs.cases.group, layout.notes)
     labels = CaseLabels.of(found.cases, found.rows[screened.rows])
     notes = (*found.summary, *layout.notes, *screened.notes)
-    return TrainingData(layout, pairs, labels, settings, notes, fingerprint, device, probes)
+    return TrainingData(
+        layout, pairs, labels, settings, notes, fingerprint, device, probes, screened.gaps
+    )
 
 
 def _warn_of_small_samples(model: Model) -> None:

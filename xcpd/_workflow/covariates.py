@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
 from dataclasses import replace
 from typing import Any
 
@@ -20,11 +21,15 @@ Labelled = xr.DataArray | xr.Dataset
 _COLUMN = "cpd_column"
 
 
-def without_covariates(prediction: Labelled, localizer: Localizer | None) -> Labelled:
+def without_covariates(
+    prediction: Labelled, localizer: Localizer | None, predictors: Container[str]
+) -> Labelled:
     """The prediction without the variables that are only there to localise it."""
     names = localizer.covariates if localizer is not None else None
     if isinstance(prediction, xr.Dataset) and isinstance(names, tuple):
-        return prediction.drop_vars([name for name in names if name in prediction.data_vars])
+        return prediction.drop_vars(
+            [name for name in names if name in prediction.data_vars and name not in predictors]
+        )
     return prediction
 
 

@@ -34,7 +34,7 @@ class Probes:
 
     def warn_if_misused(self, settings: Settings) -> None:
         """Of a free run that these settings treat as a forecast."""
-        regressed = settings.correction in ("linear", "pattern")
+        regressed = settings.correction in ("linear", "pattern") or settings.margins is not None
         if not (regressed or settings.correction == "bias") or not self.free_run:
             return
         harm = (

@@ -17,6 +17,7 @@ from xcpd._stores.calibration import State
 from xcpd._workflow.covariates import covariate_fields, without_covariates
 from xcpd._workflow.free_run import FreeRun
 from xcpd._workflow.graphs.lazy_stack import as_stacks
+from xcpd._workflow.inputs import neighbour_fields, own_fields
 
 Labelled = xr.DataArray | xr.Dataset
 
@@ -82,33 +83,57 @@ class Reader:
 
     layout: Layout
     localizer: Localizer | None
+    neighbours: tuple[str, ...] = ()
+    #: The calibrated leads; None while calibrating.
+    leads: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, state: State) -> Reader:
+        settings, leads = state.model.settings, np.unique(state.model.bank.cases.lead)
+        return cls(state.layout, settings.localizer, settings.neighbours, leads)
+
+    def _own(self, prediction: Labelled) -> Labelled:
+        return without_covariates(prediction, self.localizer, self.layout.predictors)
+
+    def _fields(self, own: Labelled, lazy: bool) -> tuple[dict[str, Any], Cases]:
+        values, predictors, cases = self.layout.forecast(own, lazy=lazy)
+        return own_fields(values, predictors, ensemble=bool(self.layout.member_dim)), cases
+
+    def _neighbours(
+        self, fields: dict[str, Any], cases: Cases, wanted: CaseTable
+    ) -> dict[str, Any]:
+        leads = np.unique(wanted.lead) if self.leads is None else self.leads
+        flat = fields[PREDICTION].reshape(cases.size, -1)
+        return neighbour_fields(flat, cases.table, wanted, self.neighbours, leads)
 
     def forecasts(self, prediction: Labelled, *, lazy: bool = True) -> Forecasts:
-        own = without_covariates(prediction, self.localizer)
-        values, cases = self.layout.prediction(own, lazy=lazy)
-        columns = covariate_fields(self.localizer, prediction, cases)
-        shaped = {name: column.reshape(*cases.shape, -1) for name, column in columns.items()}
-        return Forecasts(cases, {PREDICTION: values, **shaped}, own)
+        fields, cases = self._fields(own := self._own(prediction), lazy)
+        more = covariate_fields(self.localizer, prediction, cases)
+        more.update(self._neighbours(fields, cases, cases.table) if self.neighbours else {})
+        fields.update({name: field.reshape(*cases.shape, -1) for name, field in more.items()})
+        return Forecasts(cases, fields, own)
 
     def verified(
         self, prediction: Labelled, truth: Labelled, *, distinct: bool, described: bool = True
     ) -> Verified:
         """With `distinct`, a shared truth is read once. `described` adds covariates."""
-        own = without_covariates(prediction, self.localizer)
-        found = self.layout.pair(own, truth, distinct_truths=distinct)
-        fields = {PREDICTION: found.prediction, TRUTH: found.truth}
+        found = self.layout.pair(own := self._own(prediction), truth, distinct_truths=distinct)
+        fields = own_fields(
+            found.prediction, found.predictors, ensemble=bool(self.layout.member_dim)
+        )
+        fields[TRUTH], table = found.truth, found.cases.table[found.rows]
         if described:
             fields.update(covariate_fields(self.localizer, prediction, found.cases, found.rows))
-        table, rest = (
-            found.cases.table[found.rows],
-            (found.truth_index, found.samples, found.summary),
-        )
+        if self.neighbours:
+            # Those that have no truth yet count too.
+            fields.update(self._neighbours(*self._fields(own, False), table))
+        rest = (found.truth_index, found.samples, found.summary)
         return Verified(found.cases, found.rows, table, fields, *rest)
 
 
 def read_forecasts(state: State, prediction: Labelled, *, lazy: bool = True) -> Forecasts:
     check_labelled(prediction=prediction)
-    found = Reader(state.layout, state.model.settings.localizer).forecasts(prediction, lazy=lazy)
+    found = Reader.of(state).forecasts(prediction, lazy=lazy)
     state.model.check_cases(found.cases.table)
     fields = _slow(state, prediction, found.fields, found.cases.table, found.cases.shape)
     return replace(found, fields=fields)
@@ -123,8 +148,7 @@ def read_verified(
     described: bool = True,
 ) -> Verified:
     check_labelled(prediction=prediction, truth=truth)
-    reader = Reader(state.layout, state.model.settings.localizer)
-    found = reader.verified(prediction, truth, distinct=distinct, described=described)
+    found = Reader.of(state).verified(prediction, truth, distinct=distinct, described=described)
     state.model.check_cases(found.table)
     return replace(
         found, fields=_slow(state, prediction, found.fields, found.table, found.rows.shape)

@@ -15,10 +15,10 @@ from xcpd._model.pairs import PREDICTION, Batch
 from xcpd._model.sampler.bases import BASES, Base
 from xcpd._model.sampler.levels import Levels
 from xcpd._model.sampler.planner import ALPHA, THRESHOLD
-from xcpd._model.sampler.sampler import FlowOptions
+from xcpd._model.sampler.sampler import MEMBER_STATUS, FlowOptions
 from xcpd._model.stacks import MemoryStack
 from xcpd._numerics.device import check_device, to_host
-from xcpd._numerics.flow import SOLVERS, STATUS_MEANINGS, Repulsion, check_repulsion
+from xcpd._numerics.flow import SOLVERS, Repulsion, check_repulsion
 from xcpd._numerics.quantiles import conformal_rank
 from xcpd._stores.calibration import State
 from xcpd._version import __version__
@@ -103,9 +103,6 @@ def sample(
     _check_reachable(state.model, np.unique(table.group), levels)
     start, own_fields = _base(base, state, found, block)
     home, field_bytes = device_holding(values), values.shape[-1] * values.dtype.itemsize
-    groups = table.group.reshape(cases.shape)
-    shape = block_shape(groups, n, field_bytes, device or home, together=bool(repulsion))
-    check_field_fits(field_bytes, 8 + 3 * shape[-1], f"sampling {shape[-1]:,}")
     check_repulsion(repulsion, n)
     size = n * cases.size * field_bytes / 1e9
     check_task_fits(
@@ -115,6 +112,11 @@ def sample(
     options = FlowOptions(int(seed), block, repulsion, solver, on_failure, device or home)
     lookout = Lookout(state, table)
     tasks = EnsembleTasks(state, table, levels, start, options, tuple(found.fields), home, lookout)
+    together = bool(repulsion) or tasks.sampler.arranges
+    shape = block_shape(
+        table.group.reshape(cases.shape), n, field_bytes, device or home, together=together
+    )
+    check_field_fits(field_bytes, 8 + 3 * shape[-1], f"sampling {shape[-1]:,}")
     # Refuse now what would otherwise fail in a task.
     if (runs := tasks.sampler.planner.runs) is not None:
         for group in np.unique(table.group):
@@ -168,8 +170,7 @@ def _base(
         # A past truth, brought to the new case's climate, is just what a residual base is.
         base = "residuals"
     if not own:
-        # A run's cases do not resemble the new ones, so only their errors can be borrowed.
-        return Base(base, shift=1.0 if block else state.model.settings.shift), {}
+        return Base(base, shift=state.model.settings.shift), {}
     layout = state.layout
     if not set(base.dims) & {*state.labels.dims.values(), "time", "valid_time"}:
         fields = layout.field(base)
@@ -199,8 +200,8 @@ def _own_base(fields: Any, count: int, first: np.ndarray | None) -> tuple[Base, 
 def _status_attrs() -> dict[str, Any]:
     return {
         "long_name": "how the member's flow ended",
-        "flag_values": np.array(list(STATUS_MEANINGS), np.int8),
-        "flag_meanings": " ".join(STATUS_MEANINGS.values()),
+        "flag_values": np.array(list(MEMBER_STATUS), np.int8),
+        "flag_meanings": " ".join(MEMBER_STATUS.values()),
     }
 
 
@@ -210,6 +211,7 @@ def _stamped(ensemble: Labelled, tasks: EnsembleTasks, history: Any) -> Labelled
     used = {
         "score": settings.score,
         "correction": settings.correction,
+        "margins": settings.margins and "+".join(map(str, settings.margins)),
         "localize": settings.localizer,
         "alpha": tasks.levels,
         "base": tasks.base.kind,

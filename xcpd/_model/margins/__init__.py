@@ -1,18 +1,12 @@
-"""The kinds of margins. A new kind is a module of this package and a line in `KINDS`."""
+"""The kinds of margins. A new kind is a module of this package and an entry in `KINDS`."""
 
-from __future__ import annotations
-
-from xcpd._model.margins.base import Margins
+from xcpd._model.margins.base import KINDS, kind_for, load_margins
 from xcpd._model.margins.climate import Climate
+from xcpd._model.margins.learned import Learned
+from xcpd._model.margins.neighboured import Neighboured
+from xcpd._model.margins.regression import Regressed
 from xcpd._model.margins.shift import Shift
-from xcpd._model.settings import Settings
 
-KINDS: tuple[type[Margins], ...] = (Shift, Climate)
+KINDS += [Climate, Neighboured, Learned, Regressed, Shift]
 
-
-def kind_named(name: str) -> type[Margins]:
-    return next(kind for kind in KINDS if kind.kind == name)
-
-
-def kind_for(settings: Settings) -> type[Margins]:
-    return Climate if settings.correction == "climate" else Shift
+__all__ = ["KINDS", "kind_for", "load_margins"]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -29,6 +29,8 @@ class Maps:
     centre: Array
     #: The limits that the flow has to keep latent fields within.
     bounds: Bounds | None
+    #: For each variable, whether a cell that starts on a bound stays there.
+    sticky: list[bool] | None = field(default=None, kw_only=True)
 
     def __getitem__(self, rows: Array) -> Self:
         """The maps of some of the cases. Every array in a `Maps` has one row a case."""
@@ -48,6 +50,14 @@ class Margins(ABC):
 
     #: Names the kind in stores.
     kind: ClassVar[str]
+    #: What users call it, in `margins=`.
+    names: ClassVar[tuple[str, ...]] = ()
+    #: Latent values have a mean of 0 and a spread of 1 in all cells, so members can be arranged.
+    standard: ClassVar[bool] = False
+
+    @classmethod
+    def takes(cls, settings: Settings) -> bool:
+        return any(isinstance(name, str) and name in cls.names for name in settings.margins or ())
 
     @classmethod
     def fewest_cases(cls, settings: Settings) -> int:
@@ -74,6 +84,21 @@ class Margins(ABC):
     @abstractmethod
     def dump(self) -> Stored: ...
 
+    def stored(self) -> Stored:
+        return {"kind": self.kind, **self.dump()}
+
     @classmethod
     @abstractmethod
     def load(cls, stored: Stored, geometry: Geometry, bounds: Bounds | None) -> Self: ...
+
+
+#: Filled by the package. The first that takes some settings fits them.
+KINDS: list[type[Margins]] = []
+
+
+def kind_for(settings: Settings) -> type[Margins]:
+    return next(kind for kind in KINDS if kind.takes(settings))
+
+
+def load_margins(stored: Stored, geometry: Geometry, bounds: Bounds | None) -> Margins:
+    return next(k for k in KINDS if k.kind == stored["kind"]).load(stored, geometry, bounds)

@@ -109,6 +109,10 @@ class Climate(Margins):
     observed: Margins
 
     @classmethod
+    def takes(cls, settings: Settings) -> bool:
+        return settings.correction == "climate"
+
+    @classmethod
     def fit(cls, pairs: Pairs, settings: Settings, fitting: np.ndarray) -> tuple[Climate, Stack]:
         normals = Normals.of(pairs[np.flatnonzero(fitting)])
         steady = pairs.derive(partial(_unmoved, normals))

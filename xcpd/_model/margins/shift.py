@@ -61,6 +61,12 @@ class Shift(Margins):
     corrections: dict[str, Correction]
     #: For each group and variable, how far past a bound a prediction lies by rounding alone.
     slack: dict[str, np.ndarray]
+    #: Which variables' truths are often exactly on a bound, as rain is.
+    sticky: list[bool] | None = None
+
+    @classmethod
+    def takes(cls, settings: Settings) -> bool:
+        return True
 
     @classmethod
     def fewest_cases(cls, settings: Settings) -> int:
@@ -70,7 +76,7 @@ class Shift(Margins):
     def fit(cls, pairs: Pairs, settings: Settings, fitting: np.ndarray) -> tuple[Shift, Stack]:
         pairs, groups = pairs.only(PREDICTION, TRUTH), dict(pairs.cases.by_group())
         slack = {g: 1e-3 * np.sqrt((pairs.errors[r] ** 2).mean(axis=0)) for g, r in groups.items()}
-        margins = cls(pairs.geometry, pairs.bounds, {}, slack)
+        margins = cls(pairs.geometry, pairs.bounds, {}, slack, _often_on_a_bound(pairs))
         if settings.correction is None:
             return margins, pairs.derive(_error, on_device=True)
         ordered: list[np.ndarray] = []
@@ -101,14 +107,15 @@ class Shift(Margins):
             centre = correction.apply(
                 zero_masked(prediction, geometry), batch.cases.phase, geometry
             )
-            return Maps(clipped(centre, geometry, self.bounds), self.bounds)
+            return Maps(clipped(centre, geometry, self.bounds), self.bounds, sticky=self.sticky)
         if self.bounds is None:
             return Maps(prediction, None)
         # Rain of −1e-9 would put the smallest thresholds out of every member's reach.
         xp, inside = namespace(prediction), clipped(prediction, geometry, self.bounds)
         excess = zero_masked(abs(inside - prediction), geometry)
         is_real = excess > xp.asarray(per_cell(self.slack[name], geometry))
-        return Maps(xp.where(is_real.any(axis=1, keepdims=True), prediction, inside), self.bounds)
+        centre = xp.where(is_real.any(axis=1, keepdims=True), prediction, inside)
+        return Maps(centre, self.bounds, sticky=self.sticky)
 
     def _residual(self, batch: Batch) -> np.ndarray:
         return zero_masked(batch.truth, self.geometry) - self.at(batch).centre
@@ -125,7 +132,8 @@ class Shift(Margins):
             }
             for name, c in self.corrections.items()
         ]
-        return {"corrections": corrections, "slack": {g: s.tolist() for g, s in self.slack.items()}}
+        slack = {name: values.tolist() for name, values in self.slack.items()}
+        return {"corrections": corrections, "slack": slack, "sticky": self.sticky}
 
     @classmethod
     def load(cls, stored: Stored, geometry: Geometry, bounds: Bounds | None) -> Self:
@@ -140,7 +148,19 @@ class Shift(Margins):
             for c in stored["corrections"]
         }
         slack = {name: np.asarray(values) for name, values in stored["slack"].items()}
-        return cls(geometry, bounds, corrections, slack)
+        return cls(geometry, bounds, corrections, slack, stored["sticky"])
+
+
+def _often_on_a_bound(pairs: Pairs) -> list[bool] | None:
+    if pairs.bounds is None:
+        return None
+    truth, geometry = pairs.only(TRUTH).sample().truth, pairs.geometry
+    values = (truth[:, block.cells][:, geometry.valid[block.cells]] for block in geometry.blocks)
+    shares = [
+        ((v <= low) | (v >= high)).mean()
+        for v, (low, high) in zip(values, pairs.bounds, strict=True)
+    ]
+    return [bool(share > 0.01) for share in shares] if max(shares) > 0.01 else None
 
 
 def _error(span: slice, batch: Batch) -> np.ndarray:

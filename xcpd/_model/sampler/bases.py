@@ -64,10 +64,26 @@ class Base:
             )
         with np.errstate(invalid="ignore", over="ignore"):
             offsets = space.maps.encode(fields) - centre[:, None]
+            if self.first is not None and self.count > 1 and model.settings.fits_margins:
+                offsets = self._recentred(model, space, offsets, picks)
             if self.kind == "residuals":
                 offsets *= 1 - self.shift
                 offsets += self.shift * _each(centre, bank.residuals, picks)
             return offsets.reshape(picks.size, -1).astype(centre.dtype, copy=False), own_row
+
+    def _recentred(
+        self, model: Model, space: LatentSpace, offsets: Array, picks: np.ndarray
+    ) -> Array:
+        """A case's own ensemble gives the shapes of errors, but not a bias that was removed."""
+        assert self.fields is not None
+        rows = picks[:, :1] // self.count * self.count + np.arange(self.count)
+        latent = space.maps.encode(_each(space.centre, self.fields, rows))
+        offsets = offsets + (space.centre - latent.mean(axis=1))[:, None]
+        if model.margins.standard and model.settings.bounds is not None:
+            # Members that are all dry would have no direction to move in.
+            past = space.group.rows[picks % self.count % space.group.rows.size]
+            offsets += 0.1 * _each(space.centre, model.bank.residuals, past)
+        return offsets
 
 
 def known_norms(model: Model, space: LatentSpace, starts: Array) -> np.ndarray | None:

@@ -52,6 +52,11 @@ class Levels:
             )
         return cls(n, np.broadcast_to(levels, n), single=not levels.ndim)
 
+    @property
+    def whole(self) -> bool:
+        """Whether they are the conformal predictive distribution itself."""
+        return self.fixed is None and self.distribution is None and self.high - self.low == 1
+
     def draw(self, seed: int, keys: np.ndarray) -> np.ndarray:
         """(cases, members): the user's levels, or one from each stratum, unshuffled."""
         if self.fixed is not None:

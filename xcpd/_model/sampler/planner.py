@@ -7,6 +7,7 @@ import numpy as np
 from xcpd._model.cases import CaseTable
 from xcpd._model.model import Model
 from xcpd._model.sampler.bases import Base
+from xcpd._model.sampler.choosing import Chooser
 from xcpd._model.sampler.levels import Levels
 from xcpd._model.sampler.pools import Pools
 from xcpd._model.sampler.runs import Runs
@@ -34,7 +35,10 @@ class Planner:
         self.pools = Pools(model, seed, coherent)
         self.runs = None if block is None else Runs(self.pools, block)
         has_analogues = localizer is not None and localizer.bandwidth is None
-        self.by_similarity = has_analogues and base.from_bank and block is None
+        self.chooser, self._standard = Chooser(model, self.pools), model.margins.standard
+        # Plain errors serve a run from any case, but truths and latent fields need like cases.
+        with_runs = self._standard or model.settings.shift < 1
+        self.by_similarity = has_analogues and base.from_bank and (block is None or with_runs)
 
     def plan(self, rows: np.ndarray, described: np.ndarray, anchors: np.ndarray) -> np.ndarray:
         """(cases, members, 3).
@@ -81,9 +85,14 @@ class Planner:
                 picks = shuffled(self._seed, Stream.BASE, key, np.arange(base.count))[:n]
             return picks if base.first is None else picks + base.first[row]
         if self.runs is not None:
-            return self.runs.draw(self._cases[row : row + 1], n)
+            run = self.runs.draw(self._cases[row : row + 1], n)
+            if not self.by_similarity:
+                return run
+            return self.chooser.nearest(name, run, self.pools.similar(name, key, 3 * n, anchor))
         if self.by_similarity:
             return self.pools.similar(name, key, n, anchor)
+        if self._standard:
+            return self.chooser.draw(name, key, n)
         return self.pools.at_random(name, key, n)
 
     def another_pick(self, row: int, member: int, attempt: int) -> int:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,12 +15,19 @@ from xcpd._model.gaps import Locate
 from xcpd._model.model import LatentSpace, Model
 from xcpd._model.pairs import Batch
 from xcpd._model.sampler.bases import Base, known_norms
+from xcpd._model.sampler.choosing import MOST_CHOSEN
 from xcpd._model.sampler.levels import Levels
 from xcpd._model.sampler.ordering import put_in_order
 from xcpd._model.sampler.planner import ALPHA, PICK, THRESHOLD, Planner
-from xcpd._numerics.device import Array, namespace
+from xcpd._numerics.device import Array, namespace, to_device
 from xcpd._numerics.flow import STATUS_MEANINGS, Repulsion, flow_members
 
+#: An array of offsets from the latent centre, and each member's row in it.
+Starts = tuple[Array, np.ndarray]
+NO_PREDICTION = 5
+MEMBER_STATUS = {**STATUS_MEANINGS, NO_PREDICTION: "no_prediction"}
+#: Arranging takes all of a case's members at once: 32 at 0.25°.
+_FEWEST_ARRANGED, _ARRANGED_VALUES = 4, 2**25
 #: With rain on a dry prediction, half of all bases can point below zero everywhere.
 _REDRAWS = 32
 
@@ -57,6 +64,17 @@ class Sampler:
         draws = (self.options.seed, self.options.block, self.options.coherent)
         return Planner(self.model, self.cases, self.levels, self.base, *draws)
 
+    @property
+    def arranges(self) -> bool:
+        """Whether a case's members are spaced evenly, for which they have to be made together."""
+        n, options = self.levels.n, self.options
+        plain = self.base.kind == "residuals" and not self.planner.by_similarity
+        plain &= self.levels.whole and options.repulsion is None and options.solver == "auto"
+        few = (
+            _FEWEST_ARRANGED <= n <= min(MOST_CHOSEN, _ARRANGED_VALUES // self.model.geometry.size)
+        )
+        return self.model.margins.standard and plain and few
+
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "planner"}
 
@@ -64,39 +82,49 @@ class Sampler:
         """All members of these cases, each lead by itself."""
         described = self.model.describe(Batch(self.cases[rows], fields))
         plan = self.planner.plan(rows, described, described)
-        return self.members(rows, fields, plan, np.arange(self.levels.n))
+        return self.members(rows, fields, plan, np.arange(self.levels.n))[:2]
 
     def members(
         self, rows: np.ndarray, fields: Mapping[str, Array], plan: np.ndarray, members: np.ndarray
-    ) -> tuple[Array, np.ndarray]:
-        """Values (cases, members, cells) on the sampler's device, and their status."""
+    ) -> tuple[Array, np.ndarray, np.ndarray]:
+        """Values (cases, members, cells) on the sampler's device, their status and final plan."""
         batch, plan = Batch(self.cases[rows], fields), plan[:, members]
-        values, status, done = None, np.zeros(plan.shape[:2], np.int8), np.zeros(rows.size, bool)
+        values, status = None, np.full(plan.shape[:2], NO_PREDICTION, np.int8)
         for space in self.model.spaces(batch, self.locate, self.options.device):
             at = space.rows
-            latent, status[at] = self._arrive(space, rows[at], plan[at], members)
-            done[at], xp = True, namespace(latent)
+            latent, status[at], plan[at] = self._arrive(space, rows[at], plan[at], members)
+            xp = namespace(latent)
             if len(latent) == rows.size:
                 values = space.maps.decode(latent)
                 continue
             if values is None:
                 values = xp.empty((rows.size, *latent.shape[1:]), latent.dtype)
             values[at if isinstance(at, slice) else xp.asarray(at)] = space.maps.decode(latent)
-        if not done.all():
-            raise ValueError(
-                f"The prediction for {batch.cases.label[~done][0]} has no data at all for some "
-                "variable, so it can have no members. Leave that case out."
-            )
-        if status.any() and self.options.on_failure == "raise":
-            raise self._failure(batch.cases, plan, status)
-        return values, status
+        if (absent := status[:, 0] == NO_PREDICTION).any():
+            if self.model.settings.missing != "keep":
+                raise ValueError(
+                    f"The prediction for {batch.cases.label[absent][0]} has no data at all for "
+                    "some variable, so it can have no members. Leave that case out, or calibrate "
+                    "with missing='keep' to get NaN for it."
+                )
+            if values is None:
+                like = to_device(batch.prediction, self.options.device)
+                values = namespace(like).empty((*status.shape, like.shape[1]), like.dtype)
+            values[namespace(values).asarray(np.flatnonzero(absent))] = np.nan
+        if (missed := status * ~absent[:, None]).any() and self.options.on_failure == "raise":
+            raise self._failure(batch.cases, plan, missed)
+        return values, status, plan
 
     def _arrive(
         self, space: LatentSpace, rows: np.ndarray, plan: np.ndarray, members: np.ndarray
-    ) -> tuple[Array, np.ndarray]:
-        options, tau, xp = self.options, plan[..., THRESHOLD], namespace(space.centre)
-        picks = plan[..., PICK].astype(np.int64)
-        latent, status = self._flow(space, rows, picks, tau, options.repulsion)
+    ) -> tuple[Array, np.ndarray, np.ndarray]:
+        options, xp, picks = self.options, namespace(space.centre), plan[..., PICK].astype(np.int64)
+        if self.arranges:
+            latent, status, plan = self._arranged(space, self._starts(space, rows, picks), plan)
+        else:
+            starts = self._starts(space, rows, picks)
+            latent, status = self._flow(space, starts, plan[..., THRESHOLD], options.repulsion)
+        tau = plan[..., THRESHOLD]
         # The paper's solver misses by design; redrawing would hide how often.
         flagged_euler = options.solver == "euler" and options.on_failure == "flag"
         for attempt in range(0 if flagged_euler else _REDRAWS):
@@ -105,29 +133,48 @@ class Sampler:
                 break
             failed = zip(rows[case], members[member], strict=True)
             picks = np.array([[self.planner.another_pick(*one, attempt)] for one in failed])
-            again, outcome = self._flow(
-                space[case], rows[case], picks, tau[case, member, None], None
-            )
+            starts = self._starts(own := space[case], rows[case], picks)
+            again, outcome = self._flow(own, starts, tau[case, member, None], None)
             arrived = np.flatnonzero(outcome[:, 0] == 0)
             case, member = case[arrived], member[arrived]
             latent[xp.asarray(case), xp.asarray(member)] = again[xp.asarray(arrived), 0]
             status[case, member] = 0
         if self.model.settings.ordered:
             put_in_order(space, self.model.settings, latent, status, tau)
-        return latent, status
+        return latent, status, plan
+
+    def _starts(self, space: LatentSpace, rows: np.ndarray, picks: np.ndarray) -> Starts:
+        return self.base.offsets(self.model, space, picks, self.cases.key[rows], self.options.seed)
+
+    def _arranged(
+        self, space: LatentSpace, starts: Starts, plan: np.ndarray
+    ) -> tuple[Array, np.ndarray, np.ndarray]:
+        """The largest member takes the outermost level and so on, so the flow undoes little."""
+        arrangement, xp = space.group.arrangement, namespace(space.centre)
+        assert arrangement is not None
+        offsets, index = starts[0][xp.asarray(starts[1])], np.arange(starts[1].size)
+        ordered = np.take_along_axis(plan, np.argsort(plan[..., ALPHA])[..., None], axis=1)
+        for later in reversed(range(arrangement.rounds)):
+            arrangement.apply(offsets, space.geometry)
+            flat = offsets.reshape(index.size, -1)
+            sizes = replace(space, centre=space.centre[:1]).score(flat).reshape(plan.shape[:2])
+            ranks = np.argsort(np.argsort(-sizes, kind="stable"))
+            plan = np.take_along_axis(ordered, ranks[..., None], axis=1)
+            latent, status = self._flow(
+                space, (flat, index.reshape(ranks.shape)), plan[..., THRESHOLD], None
+            )
+            if later:
+                offsets = latent - space.centre[:, None]
+        return latent, status, plan
 
     def _flow(
         self,
         space: LatentSpace,
-        rows: np.ndarray,
-        picks: np.ndarray,
+        fields: Starts,
         tau: np.ndarray,
         repulsion: Repulsion | None,
     ) -> tuple[Array, np.ndarray]:
-        model, group = self.model, space.group
-        starts, index = self.base.offsets(
-            model, space, picks, self.cases.key[rows], self.options.seed
-        )
+        model, group, (starts, index) = self.model, space.group, fields
         result = flow_members(
             group.score,
             space.geometry,
@@ -140,6 +187,7 @@ class Sampler:
             solver=self.options.solver,
             repulsion=repulsion,
             norms=known_norms(model, space, starts),
+            sticky=space.maps.sticky,
         )
         return result.fields, result.status
 

@@ -24,12 +24,16 @@ def contents(tree: Mapping[str, xr.Dataset]) -> dict[str, Any]:
     shift = {
         "corrections": [_correction(*g) for g in groups if "correction_coefficients" in g[1]],
         "slack": {entry["name"]: 1e-3 * arrays["error"] for entry, arrays in groups},
+        "sticky": None,
     }
     return {
         **{key: described[key] for key in ("correction", "localizer", "bounds", "missing")},
         **{key: described[key] for key in ("case_dims", "notes", "adapt", "bands")},
         **{key: root[key].values for key in ("score", "erred", "valid", "weight", "fitted_on")},
         "truth_rows": np.arange(count),
+        "asked_margins": None,
+        "neighbours": [],
+        "filler": None,
         "case": {
             **cases,
             "valid": unknown,
@@ -84,4 +88,5 @@ def _group(entry: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> dict[s
         "levels": np.sort(arrays["levels"]) if "levels" in arrays else None,
         "neighbourhood": near,
         "shapes": shapes,
+        "arrangement": None,
     }

@@ -14,13 +14,15 @@ from xcpd._labels.cases.labels import CaseLabels
 from xcpd._model.analogues.localizer import Localizer
 from xcpd._model.analogues.neighbourhood import Neighbourhood
 from xcpd._model.analogues.shapes import Shapes
+from xcpd._model.arrangement import Arrangement
 from xcpd._model.bands import BandRule
 from xcpd._model.bank import Bank
 from xcpd._model.cases import CaseTable
 from xcpd._model.climate.reference import Reference
 from xcpd._model.familiar import Familiar
+from xcpd._model.filling import Filler
 from xcpd._model.group import Group
-from xcpd._model.margins import kind_named
+from xcpd._model.margins import load_margins
 from xcpd._model.memory import Memory
 from xcpd._model.model import Model
 from xcpd._model.settings import Settings
@@ -49,6 +51,7 @@ _LOCALIZER = ("features", "covariates", "bandwidth", "effective_size", "shift")
 _BANDS = ("alpha", "delta", "symmetric", "members", "widening")
 _FAMILIAR = ("cells", "variable", "low", "high", "reach")
 _MEMORY = ("means", "orders", "trail", "equations", "variances", "occasions")
+_ARRANGEMENT = ("quantiles", "smooth")
 _ARRAY = "zarr_array"
 
 
@@ -81,7 +84,10 @@ def dump(state: State) -> dict[str, xr.Dataset]:
         "weight": model.geometry.weights,
         "fitted_on": model.fitted_on,
         "case": dict(zip(_CASE, vars(bank.cases).values(), strict=True)),
-        "margins": {"kind": model.margins.kind, **model.margins.dump()},
+        "margins": model.margins.stored(),
+        "asked_margins": settings.margins and [str(asked) for asked in settings.margins],
+        "neighbours": settings.neighbours,
+        "filler": model.filler and model.filler.dump(),
         "group": [_dump_group(name, group) for name, group in model.groups.items()],
     }
     arrays: dict[str, dict[str, Any]] = {"": {}}
@@ -106,6 +112,8 @@ def _dump_group(name: str, group: Group) -> dict[str, Any]:
         "score": score,
         "fitted": fitted,
         "levels": group.levels,
+        "arrangement": group.arrangement
+        and {k: getattr(group.arrangement, k) for k in _ARRANGEMENT},
         "memory": group.memory and {key: getattr(group.memory, key) for key in _MEMORY},
         "neighbourhood": near
         and {"centre": near.centre, "projection": near.projection, "features": near.features},
@@ -168,16 +176,21 @@ def load(
     groups = {entry["name"]: _load_group(entry, bank, localizer) for entry in stored["group"]}
     score = next(iter(groups.values())).score
     settings = Settings(score, stored["correction"], localizer, bounds, stored["missing"])
-    settings = replace(settings, ordered=tuple(map(tuple, stored.get("ordered", ()))))
-    if reference := stored.get("reference"):
-        settings = replace(settings, reference=Reference.load(reference))
+    settings = replace(
+        settings,
+        ordered=tuple(map(tuple, stored.get("ordered", ()))),
+        margins=stored["asked_margins"] and tuple(stored["asked_margins"]),
+        neighbours=tuple(stored["neighbours"]),
+        reference=(reference := stored.get("reference")) and Reference.load(reference),
+    )
     geometry = Geometry(layout.blocks, stored["weight"], stored["valid"])
-    margins = kind_named(stored["margins"]["kind"]).load(stored["margins"], geometry, bounds)
+    margins = load_margins(stored["margins"], geometry, bounds)
+    filler = stored["filler"] and Filler.load(stored["filler"])
     dims = stored["case_dims"]
     labels = {axis: root[f"label_{d}"].values for axis, d in dims.items() if f"label_{d}" in root}
     return State(
         layout,
-        Model(settings, geometry, margins, groups, bank, stored["fitted_on"]),
+        Model(settings, geometry, margins, groups, bank, stored["fitted_on"], filler),
         CaseLabels(dims, labels),
         tuple(stored["notes"]),
         root.attrs["cpd_calibration"],
@@ -200,4 +213,7 @@ def _load_group(entry: Mapping[str, Any], bank: Bank, localizer: Localizer | Non
     score = load_score(entry["score"], entry["fitted"])
     cases = (rows, bank.scores[rows], bank.cases.occasion[rows])
     memory = Memory(*(entry["memory"][key] for key in _MEMORY)) if entry.get("memory") else None
-    return Group(*cases, score, entry["error"], near, shapes, entry["levels"], memory)
+    arrangement = entry["arrangement"] and Arrangement(
+        *(entry["arrangement"][k] for k in _ARRANGEMENT)
+    )
+    return Group(*cases, score, entry["error"], near, shapes, entry["levels"], memory, arrangement)

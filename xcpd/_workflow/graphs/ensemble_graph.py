@@ -71,12 +71,16 @@ class EnsembleTasks:
 
     def flow(
         self, rows: np.ndarray, plan: np.ndarray, members: np.ndarray, *blocks: Any
-    ) -> tuple[Any, np.ndarray]:
+    ) -> tuple[Any, np.ndarray, np.ndarray]:
         plan, shape = plan.reshape(rows.size, -1, 3), (*rows.shape, members.size)
         fields = self._flat(rows, blocks)
         self.lookout(self.cases.label[rows.ravel()], fields[PREDICTION])
-        values, status = self.sampler.members(rows.ravel(), fields, plan, members)
-        return to_device(values, self.home).reshape(*shape, -1), status.reshape(shape)
+        values, status, plan = self.sampler.members(rows.ravel(), fields, plan, members)
+        return (
+            to_device(values, self.home).reshape(*shape, -1),
+            status.reshape(shape),
+            plan.reshape(*shape, 3),
+        )
 
 
 class EnsembleGraph:
@@ -170,10 +174,14 @@ class EnsembleGraph:
             for axis in range(lead.ndim)
         )
 
+    @cached_property
+    def _flow(self) -> list[tuple[Any, Axes]]:
+        axes, inputs = (*self._case, "member"), [*self._first, *self._planned, *self._fields]
+        return [(self._layer(EnsembleTasks.flow, "flow", axes, inputs), axes)]
+
     def members(self) -> tuple[Any, Any]:
         """Fields (*cases, members, cells) and status (members, *cases), from the same tasks."""
-        axes, inputs = (*self._case, "member"), [*self._first, *self._planned, *self._fields]
-        flow = [(self._layer(EnsembleTasks.flow, "flow", axes, inputs), axes)]
+        axes, flow = (*self._case, "member"), self._flow
         cells, byte = {"cell": self._cells}, np.empty(0, np.int8)
         return (
             self._layer(_values, "members", (*axes, "cell"), flow, cells, self._meta),
@@ -181,16 +189,22 @@ class EnsembleGraph:
         )
 
     def planned(self, part: int) -> Any:
-        """One part of the plan as (members, *cases). It does not wait for the flow."""
-        inputs = [*self._planned, (part, None)]
-        return self._layer(_planned, f"plan{part}", ("member", *self._case), inputs)
+        """One part of the plan as (members, *cases). Only if arranged does it await the flow."""
+        task, inputs = (
+            (_arranged, self._flow) if self._tasks.sampler.arranges else (_planned, self._planned)
+        )
+        return self._layer(task, f"plan{part}", ("member", *self._case), [*inputs, (part, None)])
 
 
-def _values(flowed: tuple[Any, np.ndarray]) -> Any:
+def _values(flowed: tuple[Any, ...]) -> Any:
     return flowed[0]
 
 
-def _status(flowed: tuple[Any, np.ndarray]) -> np.ndarray:
+def _arranged(flowed: tuple[Any, ...], part: int) -> np.ndarray:
+    return np.moveaxis(flowed[2][..., part], -1, 0)
+
+
+def _status(flowed: tuple[Any, ...]) -> np.ndarray:
     return np.moveaxis(flowed[1], -1, 0)
 
 

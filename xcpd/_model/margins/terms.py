@@ -1,0 +1,159 @@
+"""The terms on which one variable's location and scale are regressed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, Self
+
+import numpy as np
+
+from xcpd._model import folds
+from xcpd._model.cases import CaseTable, sees_seasons
+from xcpd._model.filling import cell_means, root_mean_square, with_nan
+from xcpd._model.margins.base import Stored
+from xcpd._model.margins.scaled import LOGISTIC_SPREAD, Variable
+from xcpd._model.pairs import DOUBT, INPUT, NEIGHBOUR, PREDICTION, Batch
+from xcpd._numerics.device import Array, namespace
+from xcpd._numerics.missing import LARGEST_VALUE
+from xcpd._numerics.pooled_ridge import Columns
+from xcpd._numerics.regression import harmonics
+from xcpd._numerics.resident import resident
+
+#: With fewer years than this, a trend is weather.
+_TREND_YEARS = 3
+
+
+class Design(NamedTuple):
+    """location = offset + unit × its terms, and logistic scale = unit × exp(its terms)."""
+
+    offset: Array
+    unit: Array | float
+    location: Columns
+    scale: Columns
+    #: For each of the last terms of the location, where its input is missing, or None.
+    lacking: list[Array | None]
+    #: The standard error of the offset, if some of it is a guess.
+    doubt: Array | None = None
+
+
+class Terms(Protocol):
+    #: The least that a local term's coefficient in the location may be.
+    floor: float
+
+    @classmethod
+    def fit(cls, sample: Batch, cases: CaseTable, variable: Variable) -> Self:
+        """From a `sample` of one group's `cases`."""
+
+    @property
+    def kinds(self) -> tuple[list[str], list[str]]:
+        """For the location and the scale, each term's kind. Terms of a kind share a penalty."""
+
+    def design(self, batch: Batch, variable: Variable, part: slice) -> Design:
+        """At some of the variable's cells."""
+
+    def dump(self) -> Stored: ...
+
+
+def cells_of(batch: Batch, name: str, variable: Variable, part: slice = slice(None)) -> Array:
+    return batch.fields[name][:, variable.block.cells][:, part]
+
+
+@dataclass(frozen=True, eq=False)
+class InputTerms:
+    """The season, a trend, the prediction, and what each further input adds to the prediction.
+
+    A missing input is taken to add nothing, which is its expected value given the prediction.
+    """
+
+    floor = -np.inf
+
+    harmonics: int
+    #: The first and last valid time, beyond which the trend stays level; None for no trend.
+    years: list[float] | None
+    #: The prediction, then the further inputs; and whether each takes the variable's power.
+    names: list[str]
+    powered: list[bool]
+    #: (inputs, cells), and for each input its slope on the prediction and its spread beyond that.
+    means: np.ndarray
+    slopes: list[float]
+    spreads: list[float]
+    unit: float
+
+    @classmethod
+    def fit(cls, sample: Batch, cases: CaseTable, variable: Variable) -> InputTerms:
+        names = [PREDICTION, *sorted(name for name in sample.fields if name.startswith(INPUT))]
+        raw = [with_nan(cells_of(sample, name, variable)) for name in names]
+        powered = [i == 0 or not (values < variable.low).any() for i, values in enumerate(raw)]
+        inputs = [variable.powered(v) if p else v for v, p in zip(raw, powered, strict=True)]
+        means = np.stack([cell_means(values) for values in inputs])
+        own, slopes, spreads = inputs[0] - means[0], [], []
+        for i, values in enumerate(inputs):
+            anomaly = values - means[i]
+            both = np.isfinite(anomaly + own)
+            x, y = own[both].astype(np.float64), anomaly[both].astype(np.float64)
+            slopes.append(float(x @ y / (x @ x)) if i and x.any() else 0.0)
+            # An input that only repeats the prediction leaves rounding, which must stay small.
+            least = 1e-3 * root_mean_square(anomaly) + 1e-6 * root_mean_square(means[i])
+            spreads.append(max(root_mean_square(anomaly - slopes[-1] * own), least))
+        truth = variable.clipped(with_nan(sample.truth[:, variable.block.cells]))
+        error = variable.powered(truth) - inputs[0]
+        unit = root_mean_square(error - cell_means(error)) / LOGISTIC_SPREAD
+        count = min(3, folds.count(cases.occasion) // 12) * sees_seasons(cases.phase)
+        years = [float(cases.valid.min()), float(cases.valid.max())]
+        trend = years if years[1] - years[0] >= _TREND_YEARS else None
+        return cls(count, trend, names, powered, means, slopes, spreads, unit)
+
+    @property
+    def kinds(self) -> tuple[list[str], list[str]]:
+        season = ["season", "fine season", "fine season"][: self.harmonics] * 2
+        common = ["constant", *season, *["trend"] * bool(self.years)]
+        further = ["neighbour" if n.startswith(NEIGHBOUR) else "input" for n in self.names[1:]]
+        return [*common, "bend", "own", *further], [*common, "bend", "own", *further]
+
+    def common(self, cases: CaseTable) -> np.ndarray:
+        columns = harmonics(cases.phase, self.harmonics)
+        if self.years:
+            trend = np.interp(cases.valid, self.years, [-1.7, 1.7])
+            columns = np.column_stack([columns, trend])
+        return columns.astype(np.float32)
+
+    def standardised(
+        self, batch: Batch, variable: Variable, part: slice = slice(None)
+    ) -> tuple[Array, list[Array], list[Array | None]]:
+        """The power of the prediction; each input, standardised; and where each is missing."""
+        xp, columns, lacking = namespace(batch.prediction), [], []
+        means = resident(self.means, batch.prediction)[:, part]
+        offset = variable.powered(cells_of(batch, PREDICTION, variable, part))
+        own = offset - means[0]
+        for i, name in enumerate(self.names):
+            values = own
+            if i:
+                raw = xp.asarray(cells_of(batch, name, variable, part))
+                values = (variable.powered(raw) if self.powered[i] else raw) - means[i]
+                values -= self.slopes[i] * own
+            absent = ~(abs(raw if i else own) < LARGEST_VALUE) | xp.isnan(values)
+            lacking.append(absent if xp is not np or absent.any() else None)
+            values = values if lacking[-1] is None else xp.where(absent, 0, values)
+            columns.append((values / self.spreads[i]).astype(np.float32, copy=False))
+        return offset, columns, lacking
+
+    def design(self, batch: Batch, variable: Variable, part: slice) -> Design:
+        offset, columns, lacking = self.standardised(batch, variable, part)
+        xp, common, doubt = namespace(offset), self.common(batch.cases), None
+        if DOUBT in batch.fields:
+            error = xp.asarray(cells_of(batch, DOUBT, variable, part))
+            doubt = variable.powered(cells_of(batch, PREDICTION, variable, part) + error) - offset
+        # The scale is an exponential, which inputs beyond those of the archive must not blow up.
+        tame = [column / xp.sqrt(1 + column * column / 4) for column in columns]
+        bend = tame[0] * tame[0] - 0.6
+        location, scale = Columns(common, [bend, *columns]), Columns(common, [bend, *tame])
+        return Design(offset, self.unit, location, scale, lacking[1:], doubt)
+
+    def dump(self) -> Stored:
+        keys = ("harmonics", "years", "names", "powered", "means", "slopes", "spreads", "unit")
+        return dict(zip(keys, vars(self).values(), strict=True))
+
+    @classmethod
+    def load(cls, stored: Stored) -> InputTerms:
+        keys = ("harmonics", "years", "names", "powered", "means", "slopes", "spreads", "unit")
+        return cls(*(stored[key] for key in keys))

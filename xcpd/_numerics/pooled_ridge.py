@@ -1,0 +1,122 @@
+"""Weighted ridge regression for each cell, shrunk towards one fit that all cells share.
+
+A cell's coefficients are shared + own, and each part has its penalty. The fit needs only sums,
+which add across batches of cases, and from which a fold's share can be taken away again.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from xcpd._numerics.device import Array, namespace
+from xcpd._numerics.pooling import rowwise_product
+
+#: Penalties, as a number of cases that would speak for no effect. The last one removes a term.
+_LADDER = (0.03, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1e3, 1e4, 1e6)
+#: For a cell's own part, and for the shared part.
+Penalty = tuple[float, float]
+_USUAL: Penalty = (100.0, 3.0)
+_CONSTANT: Penalty = (1.0, _LADDER[0])
+
+
+class Columns(NamedTuple):
+    #: (cases, k) on the host: terms that are the same in all cells. The first is a constant.
+    common: np.ndarray
+    #: Terms of (cases, cells).
+    local: Sequence[Array]
+
+    def times(self, coefficients: Array) -> Array:
+        count = self.common.shape[1]
+        common = namespace(coefficients).asarray(self.common)
+        total = rowwise_product(common, coefficients[:count])
+        for i, column in enumerate(self.local):
+            total += column * coefficients[count + i]
+        return total
+
+    def add_to(self, sums: np.ndarray, weight: np.ndarray, weighted: np.ndarray) -> None:
+        """`sums` is (terms, terms + 1, cells): the upper triangle of XᵀWX, then XᵀWy."""
+        common, k = self.common, self.common.shape[1]
+        rows, columns = np.triu_indices(k)
+        sums[rows, columns] += (common[:, rows] * common[:, columns]).T @ weight
+        sums[:k, -1] += common.T @ weighted
+        for i, column in enumerate(self.local, k):
+            product = column * weight
+            sums[:k, i] += common.T @ product
+            for j, other in enumerate([*self.local[i - k :], weighted], i):
+                sums[i, j] += np.einsum("nc,nc->c", column if other is weighted else product, other)
+
+
+def _symmetric(sums: np.ndarray) -> np.ndarray:
+    full = sums.astype(np.float64)
+    rows, columns = np.triu_indices(len(full), 1)
+    full[columns, rows] = full[rows, columns]
+    return full
+
+
+def _reduce(sums: np.ndarray, penalty: np.ndarray) -> np.ndarray:
+    """(XᵀWX + Λ)⁻¹ times the sums, by Gauss–Jordan steps that run over all cells at once."""
+    count = len(sums)
+    system = np.concatenate([sums[:, :count], sums], axis=1)
+    for i in range(count):
+        system[i, i] += penalty[i]
+    for i in range(count):
+        row = system[i, i + 1 :] / system[i, i]
+        system[:, i + 1 :] -= system[:, i, None] * row
+        system[i, i + 1 :] = row
+    return system[:, count:]
+
+
+def solve(sums: np.ndarray, penalties: Sequence[Penalty]) -> np.ndarray:
+    """(terms, ..., cells) coefficients. Any axes before the cells are separate problems."""
+    own, shared = np.array(penalties).T
+    step = max(64, 2**16 // sums[..., 0].size)
+    solved = np.empty_like(sums)
+    for start in range(0, sums.shape[-1], step):
+        part = (..., slice(start, start + step))
+        solved[part] = _reduce(_symmetric(sums[part]), own)
+    system = np.moveaxis(solved.sum(axis=-1, dtype=np.float64), (0, 1), (-2, -1)) * own[:, None]
+    cells = np.maximum(np.count_nonzero(sums[0, 0] > 0, axis=-1), 1)
+    gram = system[..., :-1] + np.asarray(cells)[..., None, None] * np.diag(shared)
+    mean = np.moveaxis(np.linalg.solve(gram, system[..., -1:]), -2, 0).astype(sums.dtype)
+    return mean + solved[:, -1] - np.einsum("ij...,j...->i...", solved[:, :-1], mean)
+
+
+def usual_penalties(kinds: Sequence[str]) -> dict[str, Penalty]:
+    return {kind: _CONSTANT if kind == kinds[0] else _USUAL for kind in kinds}
+
+
+def choose_penalties(by_fold: np.ndarray, kinds: Sequence[str]) -> dict[str, Penalty]:
+    """A penalty for each kind of term, by the weighted squared error of the folds left out.
+
+    `by_fold` holds sums as (terms, terms + 1, problems, folds, cells).
+    """
+    held = _symmetric(by_fold)
+    others = held.sum(axis=-2, keepdims=True) - held
+
+    def loss(tried: dict[str, Penalty]) -> float:
+        fit = solve(others, [tried[kind] for kind in kinds])
+        return float(
+            (fit * (np.einsum("ij...,j...->i...", held[:, :-1], fit) / 2 - held[:, -1])).sum()
+        )
+
+    best = usual_penalties(kinds)
+    moves = [(kind, 1) for kind in list(best)[1:]]
+    if by_fold.shape[-1] > 1:
+        moves = [(kinds[0], 0), *moves, *((kind, 0) for kind, _ in moves)]
+    else:
+        best = {kind: (_LADDER[-1], shared) for kind, (_, shared) in best.items()}
+    least = loss(best)
+    for kind, part in moves:
+        start = _LADDER.index(best[kind][part])
+        for rungs in (_LADDER[start + 1 :], _LADDER[:start][::-1]):
+            for value in rungs:
+                penalty = (best[kind][0], value) if part else (value, best[kind][1])
+                if (found := loss({**best, kind: penalty})) >= least:
+                    break
+                best[kind], least = penalty, found
+            if best[kind][part] != _LADDER[start]:
+                break
+    return best

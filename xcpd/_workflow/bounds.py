@@ -1,0 +1,48 @@
+"""Bounds that a variable plainly has, from its labels and its values."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from xcpd._labels import Layout
+from xcpd._labels.fields.natural_bounds import natural_bounds
+from xcpd._messages import warn
+from xcpd._model.filling import with_nan
+from xcpd._numerics.geometry import Bounds
+from xcpd._workflow.probes import Probes
+
+#: Packed files leave values a little past a bound: this share of their range.
+_ROUNDING = 1e-3
+
+
+def evident_bounds(layout: Layout, probes: Probes) -> Bounds | None:
+    """Those that the truth keeps to, and lies near enough for errors to cross."""
+    found = []
+    for i, target in enumerate(layout.targets):
+        prediction, truth = with_nan(probes.values[:, :, probes.variable == i]).swapaxes(0, 1)
+        errors, truth = (a[np.isfinite(a)] for a in (truth - prediction, truth))
+        low, high = natural_bounds(target)
+        if not errors.size:
+            found.append((-np.inf, np.inf))
+            continue
+        least, most = float(truth.min()), float(truth.max())
+        if low is None and least == 0 < most and (truth == 0).mean() > 0.05:
+            low = 0.0
+        slack, reach = _ROUNDING * (most - least), 10 * float(np.sqrt((errors**2).mean()))
+        low = low if low is not None and -slack <= least - low <= reach else -np.inf
+        high = high if high is not None and -slack <= high - most <= reach else np.inf
+        found.append((low, high))
+    return tuple(found) if np.isfinite(found).any() else None
+
+
+def warn_of_missing_bounds(bounds: Bounds, layout: Layout) -> None:
+    limits = {
+        block.name: tuple(float(x) if np.isfinite(x) else None for x in own)
+        for block, own in zip(layout.blocks, bounds, strict=True)
+        if np.isfinite(own).any()
+    }
+    advice = limits if len(bounds) > 1 else next(iter(limits.values()))
+    warn(
+        f"{', '.join(map(repr, limits))} seems to have physical limits, which members will cross. "
+        f"Pass bounds={advice}, or bounds=(None, None) if there are none."
+    )
