@@ -20,7 +20,7 @@ def scores_of(members, truth, weights):
     blocks = [members[:1], members[1:]] if len(members) > 1 else [members]
     given = blocks, truth, weights
     histogram = metrics_counts.rank_histogram(*given, np.random.default_rng(0))
-    return metrics.cell_scores(*given) | metrics.field_scores(*given), histogram
+    return metrics.distance_scores(*given), histogram
 
 
 @pytest.mark.parametrize(("count", "size"), [(2, 1), (7, 30), (40, 5), (9, 70_000)])

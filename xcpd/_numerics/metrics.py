@@ -15,13 +15,14 @@ import numpy as np
 
 from xcpd._numerics.device import Array, namespace, to_host
 from xcpd._numerics.missing import usable
-from xcpd._numerics.portable import beside, concat, run_dots
+from xcpd._numerics.portable import beside, concat, run_dots, sorted_rows
 
 #: Blocks of members, each (members, cells).
 Members = Sequence[Array]
 
 #: The distances between members take time and memory that are quadratic in this.
 MOST_COMPARED = 2048
+_GROUP = 256
 #: Multiplications in a product too small for BLAS to start threads, which would fight ours.
 _SMALL_PRODUCT = 2**18
 _VARIOGRAM_PAIRS = 8192
@@ -67,7 +68,7 @@ class Support:
 
 def _tile_values(like: Array) -> int:
     """A core wants its values in cache, and a GPU wants few, large calls."""
-    return 2**17 if isinstance(like, np.ndarray) else 2**24
+    return 2**18 if isinstance(like, np.ndarray) else 2**24
 
 
 def batches(members: Members, values_each: int) -> Iterator[Array]:
@@ -90,87 +91,71 @@ def _tiles(members: Members, truth: Array, weights: np.ndarray) -> Iterator[tupl
         yield values, truth[where], beside(weights[tile], truth)
 
 
-def cell_scores(members: Members, truth: Array, weights: np.ndarray) -> dict[str, float]:
-    """Scores that are means over cells. Here and below, `weights` sum to 1."""
+def distance_scores(members: Members, truth: Array, weights: np.ndarray) -> dict[str, float]:
+    """Scores of the distances between members and truth. Here and below, `weights` sum to 1."""
     xp, count = namespace(truth), sum(map(len, members))
-    # Σ|x_k − x_l| over pairs k < l is this combination of the sorted values.
-    gaps = 2.0 * xp.arange(count) - (count - 1)
-    ones, sums = xp.ones(count), xp.zeros(4)
+    groups = _groups(count, truth)
+    grams: list[Array] = [0.0] * len(groups)
+    absolute = gaps = mean_error = towards_mean = squares = 0.0
     for values, target, share in _tiles(members, truth, weights):
-        ordered = values.T.copy()
-        ordered.sort(axis=1)
-        errors = ordered.astype(np.float64, copy=False)
-        errors -= target.astype(np.float64)[:, None]
-        absolute, centre = abs(errors) @ ones, errors @ ones / count
-        errors -= centre[:, None]
-        by_cell = [absolute, errors @ gaps, centre**2, xp.square(errors, out=errors) @ ones]
-        sums += xp.stack(by_cell) @ share
-    absolute, pairs, mean_error, variation = to_host(sums).tolist()
-    others = count - 1 or math.nan
-    spread, rmse = math.sqrt(variation / others), math.sqrt(mean_error)
-    return {
-        "crps": absolute / count - pairs / count**2,
-        "fair_crps": absolute / count - pairs / (count * others),
-        "spread": spread,
-        "rmse": rmse,
-        "spread_error_ratio": math.sqrt(1 + 1 / count) * spread / rmse if rmse else math.nan,
-    }
-
-
-def field_scores(members: Members, truth: Array, weights: np.ndarray) -> dict[str, float]:
-    """Scores of the distances between whole fields."""
-    count, cells = sum(map(len, members)), int(np.count_nonzero(weights))
-    to_truth = between = pairs = as_far = 0.0
-    for group in _groups(members):
-        squares, towards_mean, gram = _products(group, truth, weights)
-        size, norms = len(gram), np.diag(gram)
-        to_truth += float(np.sqrt(squares).sum()) / count
-        between += float(np.sqrt(np.maximum(norms[:, None] + norms - 2 * gram, 0)).sum())
-        pairs += size * (size - 1)
-        # The mean of members and truth treats all alike, so an exchangeable truth ranks evenly.
-        as_far += np.count_nonzero(squares >= 2 * towards_mean * size / (size + 1))
-    apart = between / pairs if pairs else 0.0
-    if not apart:
-        # Identical members leave only the rounding of their mean, which is no direction.
-        entropy = 0.0
-    elif min(count, cells) > MOST_COMPARED:
-        entropy = math.nan
-    else:
-        entropy = _entropy(gram if count <= cells else _cell_covariance(members, weights))
-    return {
-        "energy_score": to_truth - apart * (count - 1) / (2 * count),
-        "fair_energy_score": to_truth - apart / 2 if pairs else math.nan,
-        "field_pvalue": (1 + as_far) / (count + 1),
-        "spectral_entropy": entropy,
-    }
-
-
-def _groups(members: Members) -> Iterator[Members]:
-    """All the members or, if they are very many, random groups to compare within."""
-    count = sum(map(len, members))
-    if count <= MOST_COMPARED:
-        yield members
-        return
-    whole, order = concat(members, 0), np.random.default_rng(0).permutation(count)
-    for rows in np.array_split(order, math.ceil(count / MOST_COMPARED)):
-        yield [whole[beside(rows, whole)]]
-
-
-def _products(members: Members, truth: Array, weights: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Each error's product with itself and with the mean error, and the anomalies' Gram matrix."""
-    xp, count = namespace(truth), sum(map(len, members))
-    squares, towards_mean, gram = xp.zeros(count), xp.zeros(count), xp.zeros((count, count))
-    for values, target, share in _tiles(members, truth, weights):
+        gaps += _summed_gaps(values, share)
         errors = values.astype(np.float64)
         errors -= target.astype(np.float64)
+        absolute += (abs(errors) @ share).sum()
         errors *= xp.sqrt(share)
-        centre = errors.mean(axis=0)
+        centre = xp.full(count, 1 / count) @ errors
+        mean_error += centre @ centre
         squares += run_dots(errors, errors)
         towards_mean += errors @ centre
         # Centring keeps the distances between members exact under a large common error.
         errors -= centre
-        gram += _gram(errors)
-    return to_host(squares), to_host(towards_mean), to_host(gram)
+        for index, rows in enumerate(groups):
+            grams[index] += _gram(errors[rows])
+    grams = [to_host(gram) for gram in grams]
+    norms, apart = to_host(squares), _mean_distance(grams)
+    others, to_truth = count - 1 or math.nan, float(np.sqrt(norms).mean())
+    spread, rmse = math.sqrt(sum(map(np.trace, grams)) / others), math.sqrt(float(mean_error))
+    error, between = float(absolute) / count, float(gaps) / count
+    # The mean of members and truth treats all alike, so an exchangeable truth ranks evenly.
+    as_far = int((norms >= 2 * to_host(towards_mean) * count / (count + 1)).sum())
+    return {
+        "energy_score": to_truth - apart * (count - 1) / (2 * count),
+        "fair_energy_score": to_truth - apart * (count - 1) / (2 * others),
+        "crps": error - between / count,
+        "fair_crps": error - between / others,
+        "spread": spread,
+        "rmse": rmse,
+        "spread_error_ratio": math.sqrt(1 + 1 / count) * spread / rmse if rmse else math.nan,
+        "field_pvalue": (1 + as_far) / (count + 1),
+        # Identical members leave only the rounding of their mean, which is no direction.
+        "spectral_entropy": _entropy(grams[0], members, weights) if between else 0.0,
+    }
+
+
+def _summed_gaps(values: Array, share: Array) -> Array:
+    """The mean over cells of Σ|x_k − x_l| for k < l, which is linear in the sorted values."""
+    count = len(values)
+    ordered = sorted_rows((values - values[0]).T)
+    factors = 2.0 * namespace(values).arange(count) - (count - 1)
+    return share @ ordered.astype(np.float64, copy=False) @ factors
+
+
+def _groups(count: int, like: Array) -> list[Array | slice]:
+    """All the members or, if they are very many, random groups to compare within."""
+    if count <= MOST_COMPARED:
+        return [slice(None)]
+    order = np.random.default_rng(0).permutation(count)
+    return [beside(rows, like) for rows in np.array_split(order, math.ceil(count / _GROUP))]
+
+
+def _mean_distance(grams: list[np.ndarray]) -> float:
+    """Between two different members of one group."""
+    total = pairs = 0.0
+    for gram in grams:
+        norms = np.diag(gram)
+        total += float(np.sqrt(np.maximum(norms[:, None] + norms - 2 * gram, 0)).sum())
+        pairs += len(gram) * (len(gram) - 1)
+    return total / pairs if pairs else 0.0
 
 
 def _gram(rows: Array) -> Array:
@@ -184,17 +169,17 @@ def _gram(rows: Array) -> Array:
     return (pieces @ pieces.mT).sum(axis=0) + rest @ rest.T
 
 
-def _cell_covariance(members: Members, weights: np.ndarray) -> np.ndarray:
-    """It has the eigenvalues of the Gram matrix, and is the smaller with few cells."""
-    cells, like = np.flatnonzero(weights), members[0]
-    values = concat([block[:, beside(cells, like)] for block in members], 0).astype(np.float64)
-    values -= values.mean(axis=0)
-    values *= beside(np.sqrt(weights[cells]), like)
-    return to_host(values.T @ values)
-
-
-def _entropy(covariance: np.ndarray) -> float:
-    variances = np.linalg.eigvalsh(covariance)
+def _entropy(gram: np.ndarray, members: Members, weights: np.ndarray) -> float:
+    count, cells = sum(map(len, members)), np.flatnonzero(weights)
+    if min(count, cells.size) > MOST_COMPARED:
+        return math.nan
+    if cells.size < count:
+        # The cells' covariance has the same eigenvalues, and is then the smaller.
+        values = concat([block[:, beside(cells, block)] for block in members], 0).astype(np.float64)
+        values -= values.mean(axis=0)
+        values *= beside(np.sqrt(weights[cells]), values)
+        gram = to_host(values.T @ values)
+    variances = np.linalg.eigvalsh(gram)
     shares = variances[variances > 0]
     shares /= shares.sum()
     return abs(float(shares @ np.log(shares)))
@@ -209,8 +194,8 @@ def variogram_score(members: Members, truth: Array, weights: np.ndarray) -> floa
     shares, (first, second) = weights[pairs].prod(axis=0), beside(pairs, truth)
 
     def summed_roots(fields: Array) -> Array:
-        steps = fields.take(first, axis=1).astype(np.float64) - fields.take(second, axis=1)
-        return xp.sqrt(xp.abs(steps, out=steps), out=steps).sum(axis=0)
+        steps = fields.take(first, axis=1) - fields.take(second, axis=1)
+        return xp.sqrt(xp.abs(steps, out=steps), out=steps).sum(axis=0, dtype=np.float64)
 
     total = sum(summed_roots(batch) for batch in batches(members, shares.size))
     misfit = total / sum(map(len, members)) - summed_roots(truth[None])

@@ -61,6 +61,16 @@ def choose_rows(first: np.ndarray, a: Array, b: Array) -> Array:
     return namespace(a).where(beside(first[:, None], a), a, b)
 
 
+def sorted_rows(array: Array) -> Array:
+    """A copy sorted along its last axis."""
+    if not isinstance(array, np.ndarray):
+        return namespace(array).sort(array, axis=-1)
+    # np.sort would keep a transposed layout, and sort it slowly.
+    ordered = array.copy(order="C")
+    ordered.sort(axis=-1)
+    return ordered
+
+
 def run_dots(a: Array, b: Array) -> Array:
     """Products summed over the last axis, as float64."""
     if isinstance(a, np.ndarray):

@@ -6,7 +6,7 @@ import numpy as np
 
 from xcpd._numerics.device import Array, namespace
 from xcpd._numerics.missing import usable
-from xcpd._numerics.portable import beside
+from xcpd._numerics.portable import beside, sorted_rows
 
 
 def _floating(values: Array) -> Array:
@@ -28,8 +28,7 @@ def between(values: Array, low: Array, high: Array) -> Array:
 
 def quantiles(values: Array, q: np.ndarray) -> Array:
     """(..., members) -> (..., q). One sort serves all levels, and finds the missing values too."""
-    xp, ordered = namespace(values), _floating(values).copy()
-    ordered.sort(axis=-1)
+    xp, ordered = namespace(values), sorted_rows(_floating(values))
     place = q * (values.shape[-1] - 1)
     lower, upper = (ordered[..., beside(f(place).astype(int), values)] for f in (np.floor, np.ceil))
     if (present := usable(ordered[..., beside([0, -1], values)])) is not None:

@@ -106,7 +106,7 @@ class Verifier:
                 if not np.isnan(threshold):
                     table[:] = metrics_counts.reliability_table(*case, threshold)
         if support.usable and not self.counts_only:
-            scores |= metrics.cell_scores(*case) | metrics.field_scores(*case)
+            scores |= metrics.distance_scores(*case)
             scores["variogram_score"] = metrics.variogram_score(*case)
             scores |= texture_scores(*case, block.shape) if block.gridded else {}
         out[: len(SCORES)] = [scores.get(name, np.nan) for name in SCORES]
