@@ -136,3 +136,57 @@ def test_a_plot_that_fails_while_drawing_leaves_no_figure(pyplot):
     with pytest.raises(ValueError, match="at least 2 members"):
         EnsemblePlots(gridded(1)[0]).spread()
     assert not pyplot.get_fignums()
+
+
+def test_plots_go_on_the_user_s_axes_in_the_user_s_style(pyplot):
+    ensemble, truth = gridded()
+    figure, (left, right) = pyplot.subplots(1, 2)
+    plot = EnsemblePlots(ensemble)
+    assert plot.spread(ax=left, cmap="Greys", vmax=7, title="Mine", time="2000-01-02") is figure
+    mesh = left.collections[0]
+    assert (mesh.get_cmap().name, mesh.get_clim(), left.get_title()) == ("Greys", (0, 7), "Mine")
+    plot.band(truth, ax=right, c="red", lw=3)
+    assert (right.lines[0].get_color(), right.lines[0].get_linewidth()) == ("red", 3)
+    assert len(pyplot.get_fignums()) == 1
+    assert plot.members(n=1, figsize=(3, 2)).get_size_inches().tolist() == [3, 2]
+    with pytest.raises(TypeError, match="matplotlib Axes"):
+        plot.spread(ax=figure)
+
+
+def test_a_band_breaks_at_gaps_in_time():
+    days = np.datetime64("2000-01-01", "ns") + np.array([0, 1, 2, 50, 100, 101], "m8[D]")
+    ensemble, truth = (side.assign_coords(time=days) for side in gridded(n=6))
+    figure = EnsemblePlots(ensemble).band(truth, along="time", lat=10, lon=0)
+    for name in ("median", "truth"):
+        x, y = curve(figure, name).T
+        assert np.diff(x)[np.isfinite(y[1:] + y[:-1])].tolist() == [1, 1, 1]
+    for shading in figure.axes[0].collections:
+        assert max(np.ptp(path.vertices[:, 0]) for path in shading.get_paths()) <= 2
+
+
+def test_stations_are_points_at_their_places():
+    stations = builders.unstructured(gridded()[0]).rename(ncol="station")
+    points = EnsemblePlots(stations).spread().axes[0].collections[0].get_offsets()
+    np.testing.assert_allclose(points, np.c_[stations.lon, stations.lat])
+
+
+def test_coasts_are_drawn_only_from_files_that_cartopy_has(tmp_path, monkeypatch, pyplot):
+    cartopy, shapefile = pytest.importorskip("cartopy"), pytest.importorskip("shapefile")
+    for key in ("pre_existing_data_dir", "data_dir", "repo_data_dir"):
+        monkeypatch.setitem(cartopy.config, key, tmp_path)
+    ensemble = gridded()[0]
+    plot = EnsemblePlots(ensemble.assign_coords(lon=ensemble.lon + 300))
+    bare = plot.spread().axes[0]
+    assert len(bare.collections) == 1
+    folder = tmp_path / "shapefiles/natural_earth/physical"
+    folder.mkdir(parents=True)
+    with shapefile.Writer(folder / "ne_110m_coastline") as file:
+        file.field("name")
+        file.line([[(-70, 20), (-60, 30)], [(100, 20), (110, 30)]])
+        file.record("coast")
+    axes = plot.spread().axes[0]
+    np.testing.assert_array_equal(axes.collections[1].get_segments(), [[(290, 20), (300, 30)]])
+    assert axes.get_xlim() == bare.get_xlim()
+    projected = pyplot.figure().add_subplot(projection=cartopy.crs.Robinson())
+    plot.spread(ax=projected).savefig(io.BytesIO(), dpi=30)
+    assert len(projected.collections) == 2

@@ -64,4 +64,4 @@ def _calibration_plots(cal: Calibration) -> CalibrationPlots:
     return CalibrationPlots(cal)
 
 
-plot_hook.calibration_plots = _calibration_plots
+plot_hook.Plots.make = _calibration_plots

@@ -38,6 +38,9 @@ class Calibration:
     def __repr__(self) -> str:
         return summary.describe(self._state)
 
+    def _repr_html_(self) -> str:
+        return summary.describe_html(self._state)
+
     @property
     def scores(self) -> xr.DataArray:
         """The score of each calibration case; NaN where an (init, lead) pair was not one.
@@ -63,10 +66,8 @@ class Calibration:
         """What `tune` tried, best first, or None if this calibration was not tuned."""
         return None if self._state.trials is None else self._state.trials.copy(deep=True)
 
-    @property
-    def plot(self) -> Any:
-        """Figures of this calibration; see :doc:`/verification`."""
-        return plot_hook.calibration_plots(self)
+    #: Figures of this calibration; see :doc:`/verification`.
+    plot = plot_hook.Plots()
 
     def threshold(self, alpha: ArrayLike) -> xr.DataArray:
         """The k-th smallest score of each group, k = ⌈(1 − α)(n + 1)⌉, without localisation.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Iterable
+from html import escape
 
 import numpy as np
 
@@ -40,6 +41,34 @@ def warn_if_unreachable(model: Model, groups: Iterable[str], levels: np.ndarray)
 
 
 def describe(state: State) -> str:
+    body = [
+        textwrap.fill(
+            text,
+            100,
+            initial_indent=f"  {name:<12}",
+            subsequent_indent=" " * 14,
+            break_on_hyphens=False,
+        )
+        for name, text in _facts(state).items()
+    ]
+    return "\n".join(["<xcpd.Calibration>", *body])
+
+
+def describe_html(state: State) -> str:
+    """For notebooks. It sets no colour, so it suits light and dark themes."""
+    cell = 'style="text-align: left; vertical-align: top"'
+    rows = "".join(
+        f"<tr><th {cell}>{name}</th><td {cell}>{escape(text)}</td></tr>"
+        for name, text in _facts(state).items()
+    )
+    # The classes keep MathJax from reading a dollar sign in a name as mathematics.
+    return (
+        '<div class="tex2jax_ignore mathjax_ignore"><strong>xcpd.Calibration</strong>'
+        f'<table style="max-width: 60em; margin-left: 0; table-layout: auto">{rows}</table></div>'
+    )
+
+
+def _facts(state: State) -> dict[str, str]:
     model, settings = state.model, state.model.settings
     cases, sizes = model.bank.cases, [group.rows.size for group in model.groups.values()]
     first, last = np.lexsort((cases.lead, cases.order))[[0, -1]]
@@ -70,18 +99,7 @@ def describe(state: State) -> str:
         "guarantee": _guarantee(state, min(sizes)),
         "dependence": _dependence(model),
     }
-    body = [
-        textwrap.fill(
-            str(text),
-            100,
-            initial_indent=f"  {name:<12}",
-            subsequent_indent=" " * 14,
-            break_on_hyphens=False,
-        )
-        for name, text in lines.items()
-        if text
-    ]
-    return "\n".join(["<xcpd.Calibration>", *body])
+    return {name: str(text) for name, text in lines.items() if text}
 
 
 def _bands(state: State) -> str | None:
