@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from xcpd._labels.cases.rules import as_names
 from xcpd._labels.fields.indexing import is_lazy
 from xcpd._model.cases import CaseTable
 from xcpd._numerics import metrics_counts
+from xcpd._numerics.missing import LARGEST_VALUE
 from xcpd._version import __version__
 from xcpd._workflow.ensemble_dims import along_sample, member_dims
 from xcpd._workflow.reading import Labelled, check_labelled
@@ -92,20 +94,41 @@ def verify_raw(
     prediction: Labelled,
     truth: Labelled,
     *,
-    cells: np.ndarray | None = None,
+    beside: Pairs | None = None,
     thresholds: Thresholds = None,
     **pairing: Any,
 ) -> xr.Dataset:
     """The scores of an uncalibrated prediction, which is one member unless it has its own.
 
-    `cells` marks the values of the flat field to score, so that a mask can match an ensemble's.
-    Gaps are not warned of, since a prediction usually covers more than its truth.
+    To compare it with an ensemble, give that one's pairs as `beside`: only its cases and cells are
+    then scored. Gaps are not warned of, since a prediction usually covers more than its truth.
     """
     check_labelled(prediction=prediction)
     if not member_dims(prediction, as_names(pairing.get("dim"), "dim")):
         prediction = prediction.drop_vars("sample", errors="ignore").expand_dims("sample")
     layout, pairs = pair_ensemble(prediction, truth, **pairing)
-    return verify_pairs(layout, pairs, thresholds=thresholds, cells=cells, quiet=True)
+    if beside is None:
+        return verify_pairs(layout, pairs, thresholds=thresholds, quiet=True)
+    pairs = _within(pairs, beside)
+    return verify_pairs(layout, pairs, thresholds=thresholds, quiet=True, extent="distances")
+
+
+def _within(pairs: Pairs, other: Pairs) -> Pairs:
+    """The cases that `other` has too, without a truth wherever its members have no value."""
+    mine, theirs = (side.cases.table.identity[side.rows] for side in (pairs, other))
+    _, own, their = np.intersect1d(mine, theirs, return_indices=True)
+    if not own.size or pairs.truth.shape[1:] != other.truth.shape[1:]:
+        raise ValueError(
+            "The raw prediction and the ensemble have no cases in common, or cover different "
+            "variables or regions. Give the prediction that the ensemble was sampled from."
+        )
+    own, their = np.sort(own), their[np.argsort(own)]
+    sampled = abs(other.prediction[:, 0][their]) < LARGEST_VALUE
+    truth: Any = np.where(sampled, pairs.truth[own], np.nan)
+    members = pairs.prediction[own]
+    if is_lazy(truth) and not is_lazy(members):
+        truth = truth.compute()
+    return replace(pairs, rows=pairs.rows[own], prediction=members, truth=truth)
 
 
 def pair_ensemble(
@@ -130,17 +153,13 @@ def verify_pairs(
     *,
     seed: int = 0,
     thresholds: Thresholds = None,
-    cells: np.ndarray | None = None,
-    **options: bool,
+    **options: Any,
 ) -> xr.Dataset:
     """`verify` on cases already paired, with the `options` of `Verifier`."""
     keys = case_keys(pairs.cases.table)[pairs.rows]
     verifier = Verifier(layout.blocks, seed, threshold_table(thresholds, layout), **options)
-    weights = layout.weights if cells is None else layout.weights * cells
-    if is_lazy(pairs.prediction):
-        values = verifier.lazily(pairs, keys, weights)
-    else:
-        values = verifier.at_once(pairs, keys, weights)
+    run = verifier.lazily if is_lazy(pairs.prediction) else verifier.at_once
+    values = run(pairs, keys, layout.weights)
     count, levels = pairs.prediction.shape[1], verifier.thresholds
     return label_scores(values, layout, pairs.cases, pairs.rows, count, levels, pairs.summary)
 

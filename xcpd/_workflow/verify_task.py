@@ -5,7 +5,7 @@ from __future__ import annotations
 import zlib
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from xcpd._numerics import metrics, metrics_counts
 from xcpd._numerics.device import Array, device_of, to_device
 from xcpd._numerics.geometry import Block
 from xcpd._numerics.metrics_texture import texture_scores
+from xcpd._progress import steps
 from xcpd._workflow.graphs.memory import check_task_fits
 
 #: Name -> (long name, whether it is in the field's units), in the order of a result's columns.
@@ -46,8 +47,8 @@ class Verifier:
     seed: int
     #: A row for each variable, with NaN for the thresholds that are another's.
     thresholds: np.ndarray
-    #: Whether to count ranks and events only.
-    counts_only: bool = False
+    #: How far to go: ranks and events, then the scores of distances, then those of structure.
+    extent: Literal["counts", "distances", "structure"] = "structure"
     quiet: bool = False
 
     def width(self, count: int) -> int:
@@ -70,17 +71,19 @@ class Verifier:
 
     def at_once(self, pairs: Pairs, keys: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Large cases in memory are shared among as many threads as dask would use."""
-        members, truths = pairs.prediction, pairs.truth
-        if device_of(members) != "cpu" or members[0].size < _WORTH_A_THREAD:
-            return self([members], truths, keys, weights)
         import dask.system
+
+        members, truths = pairs.prediction, pairs.truth
+        shared = device_of(members) == "cpu" and members[0].size >= _WORTH_A_THREAD
+        threads = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
 
         def run(row: int) -> np.ndarray:
             case = slice(row, row + 1)
             return self([members[case]], truths[case], keys[case], weights)
 
-        with ThreadPoolExecutor(dask.config.get("num_workers", dask.system.CPU_COUNT)) as pool:
-            return np.concatenate(list(pool.map(run, range(len(keys)))))
+        with ThreadPoolExecutor(threads) as pool:
+            results = (pool.map if shared else map)(run, range(len(keys)))
+            return np.concatenate(list(steps(results, "Verifying", total=len(keys))))
 
     def of_blocks(self, parts: list[Any], *others: list[Any]) -> np.ndarray:
         # dask nests one list per summed-over axis; only the members' axis has several blocks.
@@ -105,8 +108,9 @@ class Verifier:
             for table, threshold in zip(tables, self.thresholds[index].tolist(), strict=True):
                 if not np.isnan(threshold):
                     table[:] = metrics_counts.reliability_table(*case, threshold)
-        if support.usable and not self.counts_only:
+        if support.usable and self.extent != "counts":
             scores |= metrics.distance_scores(*case)
+        if support.usable and self.extent == "structure":
             scores["variogram_score"] = metrics.variogram_score(*case)
             scores |= texture_scores(*case, block.shape) if block.gridded else {}
         out[: len(SCORES)] = [scores.get(name, np.nan) for name in SCORES]

@@ -160,7 +160,7 @@ class EnsemblePlots:
         view = View.of(self._ensemble, truth, variable, weights=weights)
         at, style = split(keywords, view.pairs.cases.dims)
         view.rows(at)  # Refuses a selection that holds no case.
-        scores = verify_pairs(view.layout, view.pairs, counts_only=True)
+        scores = verify_pairs(view.layout, view.pairs, extent="counts")
         scores = scores.isel(variable=view.index, missing_dims="ignore").sel(at)
         with progress_bar("Verifying"):
             scores = scores.compute()

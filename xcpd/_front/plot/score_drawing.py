@@ -52,14 +52,12 @@ def running(
     sheet: Sheet, values: xr.DataArray, title: str, window: int, guide: tuple[float, str]
 ) -> None:
     """A running mean along its one dimension, against a level and that level's name."""
-    from matplotlib.ticker import PercentFormatter
-
     axes, (along,) = sheet.axes(), values.dims
     x = canvas.label_axis(axes, str(along), values[along].values)
     x, y = canvas.broken_at_gaps(x, values.values)
     axes.axhline(guide[0], color=ACCENT, linestyle="--", linewidth=1.2, label=guide[1])
     dots = {"marker": ".", "markevery": canvas.alone(y).tolist()}
     axes.plot(x, y, color=MEMBERS, label=f"running mean of {window:,}", **dots)
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.yaxis.set_major_formatter(lambda share, _: f"{round(100 * share, 3):g}%")
     axes.set_title(heading(title))
     sheet.figure.legend(loc="outside lower center", ncols=2, frameon=False)

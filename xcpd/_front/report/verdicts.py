@@ -63,7 +63,7 @@ def _skill(scores: xr.Dataset, raw: xr.Dataset) -> Iterator[str]:
     own, base = xr.align(scores[list(_COMPARED)], raw[list(_COMPARED)], join="inner")
     both = own["crps"].notnull() & base["crps"].notnull()
     if not both.any():
-        reason = "It has none of the ensemble's cases."
+        reason = "It has no values where the ensemble has."
         yield html.verdict("unsure", "Not compared with the raw prediction.", reason)
         return
     own, base = _as_series(own.where(both)), _as_series(base.where(both))
@@ -116,7 +116,12 @@ def _change(ratio: float) -> str:
 
 
 def _span(low: float, high: float) -> str:
-    return f"from {_change(low)} to {_change(high)}" if math.isfinite(low) else "–"
+    if not math.isfinite(low + high):
+        return "–"
+    if high < 0.999 or low > 1.001:
+        near, far = (high, low) if high < 1 else (low, high)
+        return f"{_change(near).split()[0]} to {_change(far)}"
+    return f"{_change(low)} to {_change(high)}"
 
 
 def _coverage(scores: xr.Dataset) -> Iterator[str]:
@@ -128,14 +133,14 @@ def _coverage(scores: xr.Dataset) -> Iterator[str]:
         # K members give levels in steps of 1/(K + 1).
         pvalues, ranks = scores["field_pvalue"], scores.sizes["rank"]
         alpha = max(1, math.floor(_ALPHA * ranks)) / ranks
-        event = f"were no farther from the centre than {1 - alpha:.0%} of the members would be"
+        event = f"were as close to the ensemble mean as the nearest {1 - alpha:.0%} of members"
     if not pvalues.count() or alpha >= 0.5:
         yield html.verdict("unsure", "Whole-field coverage is unknown.", "It needs more members.")
         return
     hits = _as_series((pvalues > alpha + 1e-9).where(pvalues.notnull()))
     level, (low, high) = 1 - alpha, share_interval(hits.values)
     evidence = (
-        f"{float(hits.mean()):.0%} of the true fields {event} (95% interval from {low:.0%} to "
+        f"{float(hits.mean()):.0%} of the true fields {event} (95% interval: {low:.0%} to "
         f"{high:.0%})."
     )
     short = []

@@ -10,10 +10,9 @@ import numpy as np
 import xarray as xr
 
 from xcpd._front.plot import canvas, drawing, score_drawing
+from xcpd._front.plot.maps import Map
 from xcpd._front.plot.view import View
 from xcpd._front.report import html, verdicts
-from xcpd._numerics.device import to_host
-from xcpd._numerics.metrics import has_value
 from xcpd._progress import progress_bar
 from xcpd._workflow.ensemble_dims import dim_role
 from xcpd._workflow.reading import Labelled
@@ -47,15 +46,11 @@ def write_report(
     canvas.blank_sheet()  # A missing matplotlib should fail before the long work.
     layout, pairs = pair_ensemble(ensemble, truth, weights=weights)
     views = [View(layout, pairs, True, index) for index in range(len(layout.blocks))]
-    raw = None
+    # Pairing the raw prediction may fail, which it should do before the long work.
+    raw = None if prediction is None else _raw(prediction, truth, beside=pairs, weights=weights)
     with progress_bar("Verifying"):
         scores = verify_pairs(layout, pairs).compute()
-        if prediction is not None:
-            # The mask of the ensemble's fullest case, so that both are scored on the same cells.
-            gaps = [np.nan_to_num(_by_case(view, scores, "missing_share"), nan=1) for view in views]
-            first = pairs.prediction[int(np.argmin(sum(gaps))), 0]
-            cells = has_value(to_host(first.compute() if hasattr(first, "dask") else first))
-            raw = _raw_scores(prediction, truth, cells=cells, weights=weights).compute()
+        raw = None if raw is None else raw.compute()
     facts = {
         "Members": scores.attrs["members"],
         "Cases": scores.attrs["pairing"],
@@ -93,7 +88,7 @@ def write_scores(
     html.save(f"Verification of {name}", parts, path, overwrite)
 
 
-def _raw_scores(prediction: Labelled, truth: Labelled, **options: Any) -> xr.Dataset:
+def _raw(prediction: Labelled, truth: Labelled, **options: Any) -> xr.Dataset:
     """On the truth's grid: by interpolation, or from the nearest cell where that cannot be done."""
     try:
         return verify_raw(prediction, truth, regrid="bilinear", **options)
@@ -170,7 +165,7 @@ def _maps(view: View, scores: xr.Dataset) -> Iterator[str]:
     if view.surface:
         field = view.case(row, {}, view.surface)
         caption = "Members beside the truth, in the case with the median energy score."
-        yield html.figure(caption, drawing.members, view, field, 5, wide=len(view.surface) == 2)
+        yield html.figure(caption, drawing.members, view, field, 5, wide=Map(view).kind != "line")
         if len(field.members) > 1:
             yield html.figure("Where the members disagree.", drawing.spread, view, field)
         high = _round_high_value(field.members[0])
