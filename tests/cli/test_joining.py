@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.labels.build import assert_perfect, dates, grid, series, with_bounds
+from tests.labels.build import assert_perfect, dates, grid, mostly_slow, series, with_bounds
 from xcpd._labels import Layout
 from xcpd._labels.files.opening import open_archive
 
@@ -52,7 +52,7 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("form", mostly_slow(FORMS))
 def test_periods_are_joined_wherever_their_dates_are(joined, form):
     parts = [FORMS[form](TRUTH[rows]) for rows in (slice(1, 5), slice(5, 6), slice(6, None))]
     assert_perfect(joined(parts), TRUTH, 11)
@@ -87,7 +87,7 @@ RUNS = {
 
 
 @pytest.mark.parametrize("truth", [TRUTH, MONTHLY], ids=["hours", "months"])
-@pytest.mark.parametrize("form", RUNS)
+@pytest.mark.parametrize("form", mostly_slow(RUNS))
 def test_one_forecast_per_file_is_joined_by_start_and_lead(joined, form, truth):
     if truth is MONTHLY and form == "a file for each lead":
         truth = truth.assign_coords(time=truth.time.assign_attrs(cpd_period="month"))
@@ -153,6 +153,7 @@ def test_files_under_different_poles_are_refused(joined):
         joined([rotated(field[:2], 39.25), rotated(field[2:], 42.5)])
 
 
+@pytest.mark.slow
 def test_seasonal_grib_is_read_by_forecast_month(tmp_path):
     pytest.importorskip("cfgrib")
     eccodes = pytest.importorskip("eccodes")
@@ -180,6 +181,7 @@ def test_seasonal_grib_is_read_by_forecast_month(tmp_path):
     assert_perfect(field.mean(["latitude", "longitude"]), MONTHLY.isel(cell=0, drop=True), 6)
 
 
+@pytest.mark.slow
 def test_start_and_end_select_by_dates_beside_a_count(run, tmp_path):
     truth = series(dates("2000-01-01", 40, "D"))
     FORMS["counted"](truth + np.sin(truth)).to_netcdf(tmp_path / "model.nc")

@@ -1,9 +1,16 @@
 """Small archives in the forms that real ones take."""
 
 import numpy as np
+import pytest
 import xarray as xr
 
 from xcpd._labels import Layout
+
+
+def mostly_slow(cases):
+    """Parameters of which only the first runs by default."""
+    first, *rest = cases
+    return [first, *(pytest.param(case, marks=pytest.mark.slow) for case in rest)]
 
 
 def series(times, values=None, name="tas", **attrs):

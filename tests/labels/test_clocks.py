@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import xcpd
-from tests.labels.build import assert_perfect, dates, members, paired, series
+from tests.labels.build import assert_perfect, dates, members, mostly_slow, paired, series
 from xcpd._labels import Layout
 from xcpd._stores.layout_format import dump_layout, load_layout
 
@@ -34,7 +34,9 @@ def assert_perfect_throughout(prediction, truth):
         np.testing.assert_array_equal(errors, np.zeros(len(prediction[rows])))
 
 
-@pytest.mark.parametrize("zone", ["Europe/Berlin", "Europe/London", "Asia/Kolkata", "America/Lima"])
+@pytest.mark.parametrize(
+    "zone", mostly_slow(["Europe/Berlin", "Europe/London", "Asia/Kolkata", "America/Lima"])
+)
 @pytest.mark.parametrize("data", [DAILY, MONTHLY], ids=["days", "months"])
 def test_local_midnights_keep_their_period(data, zone):
     local = stamped(data, data.indexes["time"].tz_localize(zone))

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import xcpd
-from tests.labels.build import assert_perfect, dates, members, paired, series
+from tests.labels.build import assert_perfect, dates, members, mostly_slow, paired, series
 from xcpd._labels import Layout
 from xcpd._stores.layout_format import dump_layout, load_layout
 
@@ -74,7 +74,7 @@ def test_dates_beside_a_dimension_pair_the_cases(form):
     assert_perfect(DATED[form](early), DATED[form](late), 4)
 
 
-@pytest.mark.parametrize("form", DATED)
+@pytest.mark.parametrize("form", mostly_slow(DATED))
 @pytest.mark.parametrize("both", [False, True])
 def test_members_are_verified_by_the_dates_that_they_were_calibrated_by(form, both):
     as_truth = DATED[form] if both else lambda data: data
@@ -160,6 +160,7 @@ def test_cases_and_weights_are_matched_by_their_identifiers():
     np.testing.assert_array_equal(Layout.learn(truth, truth, weights=weights).weights, [1, 2, 3])
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(np.dtypes, "StringDType"), reason="needs NumPy 2")
 @pytest.mark.parametrize("name", ["station", "station_id"])
 @pytest.mark.parametrize("options", [{}, {"by": "station"}], ids=["cells", "groups"])
