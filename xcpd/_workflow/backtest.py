@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -138,8 +139,9 @@ class _Clock:
 
     def reading(self, start: Any) -> float:
         start = np.asarray(start)[()]
-        if not self.dated and np.isscalar(start) and np.asarray(start).dtype.kind in "fiu":
-            return float(start)
+        if not self.dated:
+            with suppress(ValueError):
+                return float(str(start))
         if self.dated and (date := calendars.parse(str(start))):
             return calendars.first_second(date)
         wanted = "a date such as '2015-01-31'" if self.dated else f"a number along {self.dim!r}"

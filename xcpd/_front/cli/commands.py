@@ -2,78 +2,129 @@
 
 from __future__ import annotations
 
-import inspect
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 import xcpd
-from xcpd._front.cli import inputs, outputs
+from xcpd._front.cli import inputs, options, outputs
 from xcpd._front.cli.inputs import Storage
-from xcpd._front.cli.job import Job
+from xcpd._front.cli.shared_flags import SharedFlags
+from xcpd._messages import some
 from xcpd._progress import passes, progress_bar
+from xcpd._workflow.describe import describe_store
+from xcpd._workflow.update import Updater
 
 _BASES = ("residuals", "responses", "gaussian")
-_STORE_OPTIONS = ("chunks", "shards", "codec", "zarr_format", "keepbits", "check_space")
+_STORE_OPTIONS = ("append", "chunks", "shards", "codec", "zarr_format", "keepbits", "check_space")
 _HEADLINE_SCORES = ("energy_score", "crps", "rmse", "spread")
 
 
-def calibrate(prediction: str, truth: str, *, tune: bool = False, **options: Any) -> None:
-    job = Job.taken_from(options, sides=("prediction", "truth"))
-    outputs.check_place(job.output, [prediction, truth])
-    outputs.check_store_name(job.output)
-    outputs.check_new_store(job.output, job.overwrite, job.storage_options)
-    options = _calibration_options(options, job.storage_options)
-    covariates = _covariate_names(options.get("localize"))
-
-    predicted = job.read_cases(prediction, "prediction", job.names, covariates)
-    observed = job.read(truth, "truth", job.names.values())
-    same_file = os.path.realpath(prediction) == os.path.realpath(truth)
-    if same_file and (not job.var or any(mine == theirs for mine, theirs in job.var)):
-        raise ValueError(
-            f"{truth} is both the prediction and the truth. Say which variable is which with "
-            f"--var MODEL=TRUTH; it has {', '.join(map(str, job.read(truth, 'truth')))}."
-        )
-
+def calibrate(prediction: str, truth: str, *, tune: bool = False, **given: Any) -> None:
+    flags = SharedFlags.taken_from(given, sides=("prediction", "truth"))
+    outputs.check_place(flags.output, [prediction, truth])
+    outputs.check_store_name(flags.output)
+    outputs.check_new_store(flags.output, flags.overwrite, flags.storage_options)
+    given = options.for_calibration(given, flags.storage_options)
+    predicted, observed = flags.read_archives(prediction, truth, given)
     fit: Callable[..., Any] = xcpd.tune if tune else xcpd.calibrate
-    with passes("Tuning" if tune else "Calibrating", job.progress):
-        cal = fit(predicted, observed, **options)
-    cal.to_zarr(job.output, **job.writing)
+    with passes("Tuning" if tune else "Calibrating", flags.progress):
+        cal = fit(predicted, observed, **given)
+    cal.to_zarr(flags.output, **flags.writing)
     print(cal)
-    print(f"Wrote {job.output}")
+    print(f"Wrote {flags.output}")
 
 
-def sample(calibration: str, prediction: str, n: int, **options: Any) -> None:
-    job = Job.taken_from(options, sides=("prediction",))
-    layout = {name: options.pop(name) for name in _STORE_OPTIONS if name in options}
+def sample(calibration: str, prediction: str, n: int, **given: Any) -> None:
+    flags = SharedFlags.taken_from(given, sides=("prediction",))
+    layout = {name: given.pop(name) for name in _STORE_OPTIONS if name in given}
     sources = [calibration, prediction]
-    if (base := options.get("base", _BASES[0])) not in _BASES:
+    if (base := given.get("base", _BASES[0])) not in _BASES:
         inputs.require_file(base, f"--base must be {', '.join(_BASES)} or a file")
         sources.append(base)
-        options["base"] = job.read(base, "base")
-    outputs.check_place(job.output, sources)
-    outputs.check_store_name(job.output)
-    if "repulsion" in options:
-        options["repulsion"] = _configured(xcpd.Repulsion, options["repulsion"], "--repulsion")
+        given["base"] = flags.read(base, "base")
+    outputs.check_place(flags.output, sources)
+    as_file = outputs.is_netcdf(flags.output, store_flags=layout)
+    product = options.take_product(given, flags.storage_options)
+    if "repulsion" in given:
+        given["repulsion"] = options.configured(xcpd.Repulsion, given["repulsion"], "--repulsion")
 
-    remote = inputs.for_url(calibration, job.storage_options)
-    cal = xcpd.open_calibration(calibration, storage_options=remote)
-    # A lone --var NAME only picks: the calibration knows which truth it has.
-    names = {mine: None if mine == theirs else theirs for mine, theirs in job.names.items()}
-    covariates = _covariate_names(cal._state.model.settings.localizer)
-    predicted = job.read_cases(prediction, "prediction", names, covariates)
-    ensemble = xcpd.sample(predicted, cal, n, **options)
-    xcpd.to_zarr(ensemble, job.output, **job.writing, **layout)
+    cal = flags.open_calibration(calibration)
+    ensemble = xcpd.sample(flags.read_new(prediction, cal), cal, n, **given)
+    result = product(ensemble)
+    if as_file:
+        xcpd.to_netcdf(result, flags.output, overwrite=flags.overwrite, progress=flags.progress)
+    else:
+        xcpd.to_zarr(result, flags.output, **flags.writing, **layout)
 
-    for name, members in ensemble.data_vars.items():
-        sizes = ", ".join(f"{dim}: {size}" for dim, size in members.sizes.items())
-        print(f"{job.output} holds {name} ({sizes})")
-    if options.get("on_failure") == "flag":
-        status = job.read(job.output, "ensemble")["cpd_status"]
+    for name, field in (flags.read(flags.output, "") if "append" in layout else result).items():
+        sizes = ", ".join(f"{dim}: {size}" for dim, size in field.sizes.items())
+        print(f"{flags.output} holds {name} ({sizes})")
+    if given.get("on_failure") == "flag":
+        status = (flags.read(flags.output, "") if "cpd_status" in result else ensemble).cpd_status
         print(f"{int((status != 0).sum()):,} of {status.size:,} members are flagged in cpd_status")
+
+
+def update(calibration: str, prediction: str, truth: str, **given: Any) -> None:
+    flags = SharedFlags.taken_from(given, sides=("prediction", "truth"))
+    if in_place := flags.output in ("", calibration):
+        flags = replace(flags, output=calibration, overwrite=True)
+    cal = flags.open_calibration(calibration)
+    outputs.check_place(flags.output, [prediction, truth, *[calibration] * (not in_place)])
+    outputs.check_store_name(flags.output)
+    outputs.check_new_store(flags.output, flags.overwrite, flags.storage_options)
+    before = cal._state
+    updater = Updater.of(before, **{"learn": True, **given}, repeatable=True)
+    observed = flags.read(truth, "truth", [theirs for mine, theirs in flags.var if mine != theirs])
+    with progress_bar("Updating", flags.progress):
+        after = updater.updated(before, flags.read_new(prediction, cal), observed)
+    if after is not before or not in_place:
+        xcpd.Calibration(after).to_zarr(flags.output, **flags.writing)
+    cases = after.model.bank.cases
+    new = cases.label[~np.isin(cases.identity, before.model.bank.cases.identity)]
+    added = f"Added {some(new, 2)}" if new.size else "Nothing new"
+    print(f"{added}; {flags.output} holds {len(cases):,} cases")
+
+
+def backtest(prediction: str, truth: str, first: str, **given: Any) -> None:
+    flags = SharedFlags.taken_from(given, sides=("prediction", "truth"))
+    output, as_report = flags.output, flags.output.lower().endswith(".html")
+    if output:
+        outputs.check_place(output, [prediction, truth])
+        outputs.check_new_scores(output, flags.overwrite)
+    if as_report:
+        from xcpd._front.report import write_scores
+    given = options.for_calibration(given, flags.storage_options)
+    predicted, observed = flags.read_archives(prediction, truth, given)
+    with progress_bar("Backtesting", flags.progress):
+        scores = xcpd.backtest(predicted, observed, start=first, **given)
+    print(_mean_scores(scores))
+    held = (scores.pvalue > 0.1).sum() / scores.pvalue.count()
+    print(f"The 90% set held {float(held):.1%} of the truths")
+    if as_report:
+        name = ", ".join(flags.names.values()) or prediction
+        write_scores(scores, output, name=name, overwrite=flags.overwrite)
+    elif output:
+        scores.to_netcdf(os.path.expanduser(output))
+    if output:
+        print(f"Wrote {output}")
+
+
+def info(store: str | None = None, *, gpu: bool = False, storage_options: Storage = None) -> None:
+    if store is not None:
+        print(describe_store(store, inputs.for_url(store, storage_options)))
+    if gpu:
+        from xcpd._numerics.gpu_report import gpu_report
+
+        text, passed = gpu_report()
+        print(text)
+        if not passed:
+            raise RuntimeError("The GPU failed a check. Use --device cpu until that is mended.")
 
 
 def verify(
@@ -82,30 +133,37 @@ def verify(
     *,
     prediction: str | None = None,
     weights: str = "area",
-    **options: Any,
+    **given: Any,
 ) -> None:
     from xcpd._front.report import write_report
 
-    job = Job.taken_from(options, sides=("ensemble", "truth", *["prediction"] * bool(prediction)))
-    outputs.check_place(job.output, [name for name in (ensemble, truth, prediction) if name])
-    outputs.check_new_report(job.output, job.overwrite)
-    names = job.names
+    flags = SharedFlags.taken_from(
+        given, sides=("ensemble", "truth", *["prediction"] * bool(prediction))
+    )
+    outputs.check_place(flags.output, [name for name in (ensemble, truth, prediction) if name])
+    outputs.check_new_report(flags.output, flags.overwrite)
+    names = flags.names
     if names:
         # xcpd names members after the truth, and the --var that made them must serve here too.
-        whole = job.read(ensemble, "ensemble")
+        whole = flags.read(ensemble, "ensemble")
         if "cpd_status" in whole.coords and set(names.values()) <= set(whole):
             names = {name: name for name in names.values()}
-    members = job.read_cases(ensemble, "ensemble", names)
-    observed = job.read(truth, "truth", names.values())
-    raw = job.read_cases(prediction, "prediction", job.names) if prediction else None
-    cells = inputs.read_weights(weights, job.storage_options)
+    members = flags.read_cases(ensemble, "ensemble", names)
+    observed = flags.read(truth, "truth", names.values())
+    raw = flags.read_cases(prediction, "prediction", flags.names) if prediction else None
+    cells = inputs.read_weights(weights, flags.storage_options)
 
-    with progress_bar("Verifying", job.progress):
+    with progress_bar("Verifying", flags.progress):
         scores = write_report(
-            members, observed, job.output, prediction=raw, weights=cells, overwrite=job.overwrite
+            members,
+            observed,
+            flags.output,
+            prediction=raw,
+            weights=cells,
+            overwrite=flags.overwrite,
         )
     print(_mean_scores(scores))
-    print(f"Wrote {job.output}")
+    print(f"Wrote {flags.output}")
 
 
 def demo(folder: str) -> None:
@@ -114,44 +172,6 @@ def demo(folder: str) -> None:
     path = Path(folder).expanduser()
     outputs.check_writable(path.absolute())
     run_demo(path)
-
-
-def _covariate_names(localizer: xcpd.Localizer | None) -> tuple[str, ...]:
-    """The variables that must stay beside those that --var picks."""
-    names = None if localizer is None else localizer.covariates
-    return names if isinstance(names, tuple) else ()
-
-
-def _configured(kind: Callable[..., Any], settings: Mapping[str, Any], flag: str) -> Any:
-    known = list(inspect.signature(kind).parameters)
-    if unknown := [key for key in settings if key not in known]:
-        offer = f"its settings are {', '.join(known)}" if known else "it has none"
-        raise ValueError(f"{flag} has no setting {unknown[0]!r}; {offer}.")
-    return kind(**settings)
-
-
-def _calibration_options(given: dict[str, Any], storage_options: Storage) -> dict[str, Any]:
-    from xcpd._numerics.scores import resolve_score
-
-    options = dict(given)
-    if "score" in given:
-        name, settings = given["score"]
-        kind = type(resolve_score(name))
-        options["score"] = _configured(kind, settings, f"--score {name}") if settings else name
-    for key in {"dim", "by"} & given.keys():
-        options[key] = given[key][0] if len(given[key]) == 1 else given[key]
-    if "weights" in given:
-        options["weights"] = inputs.read_weights(given["weights"], storage_options)
-    if "bounds" in given:
-        limits = dict(given["bounds"])
-        if len(limits) < len(given["bounds"]) or ("" in limits and len(limits) > 1):
-            raise ValueError("Give --bounds once for all variables, or once for each by name.")
-        options["bounds"] = limits.get("", limits)
-    if given.get("correction") == "none":
-        options["correction"] = None
-    if given.get("localize") is not None:
-        options["localize"] = _configured(xcpd.Localizer, given["localize"], "--localize")
-    return options
 
 
 def _mean_scores(scores: xr.Dataset) -> str:

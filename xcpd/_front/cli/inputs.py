@@ -83,15 +83,20 @@ def read(
 def read_weights(text: str, storage_options: Storage) -> str | xr.DataArray | None:
     if text in ("area", "none"):
         return None if text == "none" else text
+    return read_field(text, "--weights", "area, none or FILE[:VARIABLE]", storage_options)
+
+
+def read_field(text: str, flag: str, forms: str, storage_options: Storage) -> xr.DataArray:
+    """The variable that FILE[:VARIABLE] names, for a flag that takes these forms."""
     name, _, variable = text.rpartition(":")
     if not name or os.path.exists(text) or variable.startswith("//"):
         name, variable = text, ""
-    require_file(name, "--weights must be area, none or FILE[:VARIABLE]")
+    require_file(name, f"{flag} must be {forms}")
     ds = open_archive(name, storage_options=storage_options)
     choices = [str(k) for k in ds.data_vars if not str(k).endswith(tables.BOUNDS_SUFFIXES)]
     if variable not in ds.variables and (variable or len(choices) != 1):
         raise ValueError(
-            f"--weights {text} must name one of the file's variables, as in {name}:VARIABLE. "
+            f"{flag} {text} must name one of the file's variables, as in {name}:VARIABLE. "
             f"It has {', '.join(choices)}."
         )
     return ds[variable or choices[0]].load()

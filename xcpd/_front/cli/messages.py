@@ -10,7 +10,8 @@ from contextlib import contextmanager
 
 _KEYWORDS = (
     "score|dim|by|weights|bounds|correction|localize|regrid|missing|device|alpha|base|seed|block|"
-    "repulsion|solver|on_failure|overwrite|codec|zarr_format|keepbits|check_space"
+    "repulsion|solver|on_failure|overwrite|codec|zarr_format|keepbits|check_space|append|window|"
+    "adapt|learn|start|every|margins|predictors|ordered"
 )
 _VALUE = (
     r"""'[^']*'|"[^"]*"|True|False|None|\([^()]*\)|\[[^][]*\]|\d+(?:\.\d+)?|(?=\.?(?:[\s`,]|$))"""

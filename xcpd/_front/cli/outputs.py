@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import tempfile
+from collections.abc import Collection
 from pathlib import Path, PurePosixPath
 
 from xcpd._front.cli.inputs import Storage, for_url
@@ -11,7 +12,8 @@ from xcpd._labels.files.opening import expand
 from xcpd._stores import replace
 from xcpd._stores.object_stores import locate
 
-_OTHER_FORMATS = (".nc", ".nc4", ".cdf", ".h5", ".grib", ".grib2", ".grb", ".grb2")
+_NETCDF = (".nc", ".nc4", ".cdf")
+_OTHER_FORMATS = (*_NETCDF, ".h5", ".grib", ".grib2", ".grb", ".grb2")
 
 
 def check_place(output: str, inputs: list[str]) -> None:
@@ -53,9 +55,29 @@ def check_store_name(output: str) -> None:
     path = PurePosixPath(output)
     if path.suffix.lower() in _OTHER_FORMATS:
         raise ValueError(
-            f"-o {output}: xcpd writes zarr stores, not {path.suffix} files. Use a name such as "
-            f"{path.stem}.zarr."
+            f"-o {output}: this is written as a zarr store, not a {path.suffix} file. Use a "
+            f"name such as {path.stem}.zarr."
         )
+
+
+def is_netcdf(output: str, store_flags: Collection[str]) -> bool:
+    """Whether an ensemble goes to a netCDF file, which takes none of a store's flags."""
+    if not output.lower().endswith(_NETCDF):
+        check_store_name(output)
+        return False
+    if store_flags:
+        flag = min(store_flags).replace("check_", "no_check_").replace("_", "-")
+        raise ValueError(
+            f"--{flag} is for zarr stores, but -o {output} is a netCDF file. Leave it out, or use "
+            f"a name such as {PurePosixPath(output).stem}.zarr."
+        )
+    return True
+
+
+def check_new_scores(output: str, overwrite: bool) -> None:
+    if not output.lower().endswith((".html", *_NETCDF)):
+        raise ValueError(f"-o must end in .html, for a report, or .nc, for scores; got {output}.")
+    check_new_report(output, overwrite)
 
 
 def check_new_store(output: str, overwrite: bool, storage_options: Storage) -> None:

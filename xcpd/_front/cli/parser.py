@@ -1,4 +1,4 @@
-"""The commands and their flags, which are spelled as the API's options are."""
+"""The commands and their arguments."""
 
 from __future__ import annotations
 
@@ -8,16 +8,12 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from xcpd._front.cli import values
+from xcpd._front.cli import flag_groups, values
 from xcpd._version import __version__
 
 _INPUTS = """\
 An input is a netCDF or GRIB file, a zarr store or its URL, a ZIP, or a pattern in
 quotes, such as 'era5/t2m_*.nc'."""
-_SCORES = (
-    "l2 (default), l1, huber, knn, gaussian, student_t, sobolev, psd, wavelet, sobolev_psd, "
-    "l2_spectral or trajectory; with parameters as in huber:delta=0.5"
-)
 _OPTIONAL_SETTINGS = ("--localize", "--repulsion")
 
 
@@ -53,7 +49,7 @@ def _attach_values(argv: Sequence[str]) -> list[str]:
     for word, following in zip(argv, [*argv[1:], ""], strict=True):
         if word in _OPTIONAL_SETTINGS and not re.match(r"\w+=[^/]*$", following):
             words.append(f"{word}=")
-        elif words[-1:] == ["--bounds"] and "," in word:
+        elif words[-1:] in (["--bounds"], ["--thresholds"]) and "," in word:
             words[-1] += f"={word}"
         else:
             words.append(word)
@@ -69,12 +65,14 @@ example:
   xcpd calibrate hindcast.nc era5.nc -o cal.zarr
   xcpd sample cal.zarr forecast.nc -n 50 -o ensemble.zarr
   xcpd verify ensemble.zarr observed.nc -o report.html
+  xcpd update cal.zarr forecast.nc observed.nc
 
 'xcpd COMMAND --help' lists a command's options.""",
     )
     parser.add_argument("--version", action="version", version=f"xcpd {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for add in (_add_calibrate, _add_sample, _add_verify, _add_demo):
+    cycle = (_add_calibrate, _add_sample, _add_update)
+    for add in (*cycle, _add_verify, _add_backtest, _add_info, _add_demo):
         add(commands).add_argument(
             "--debug", action="store_true", help="show the traceback of an error"
         )
@@ -94,58 +92,6 @@ def _add_command(
     )
 
 
-def _add_shared(parser: Any, output: str, what: str, timed: str) -> None:
-    add = parser.add_argument
-    add("-o", "--output", required=True, metavar=output, help=what)
-    add("--overwrite", action="store_true", help="replace the output if it exists")
-    add(
-        "--progress",
-        action=argparse.BooleanOptionalAction,
-        help="show progress bars (default: on a terminal)",
-    )
-    add = parser.add_argument_group("choosing the data").add_argument
-    add(
-        "--var",
-        action="append",
-        type=values.variable,
-        metavar="MODEL=TRUTH",
-        help="a variable's name on each side, or one NAME for both; repeat for several "
-        "(default: all that match)",
-    )
-    add(
-        "--start",
-        type=values.date,
-        metavar="DATE",
-        help=f"the {timed}'s first time to use: 2001, 2001-03, 2001-03-15 or 2001-03-15T06",
-    )
-    add("--end", type=values.date, metavar="DATE", help="its last; 2010 includes all of 2010")
-    add(
-        "--attr",
-        action="append",
-        type=values.attribute,
-        metavar="INPUT:VARIABLE.KEY=VALUE",
-        help="set an attribute that a file lacks or has wrong, as in truth:tp.units=m/day",
-    )
-    add(
-        "--storage-options",
-        type=values.mapping,
-        metavar="JSON",
-        help="""fsspec options for every URL, such as '{"anon": true}'""",
-    )
-
-
-def _add_weights(group: Any) -> None:
-    group.add_argument(
-        "--weights",
-        metavar="WEIGHTS",
-        help="area (default), none (equal), or FILE[:VARIABLE] with a weight per cell",
-    )
-
-
-def _add_device(group: Any) -> None:
-    group.add_argument("--device", choices=("cpu", "gpu"), help="where to compute (default: cpu)")
-
-
 def _add_calibrate(commands: Any) -> Any:
     parser = _add_command(
         commands,
@@ -162,62 +108,13 @@ def _add_calibrate(commands: Any) -> Any:
     )
     parser.add_argument("prediction", metavar="PREDICTION", help="past predictions")
     parser.add_argument("truth", metavar="TRUTH", help="what happened; may be the same file")
-    _add_shared(parser, "CAL", "the zarr store to write", "prediction")
-    group = parser.add_argument_group("calibration")
-    add = group.add_argument
-    add("--score", type=values.score, metavar="NAME", help=_SCORES)
-    listed = {"action": "extend", "type": values.names}
-    add("--dim", **listed, metavar="DIM[,...]", help="dimensions that count cases (default: time)")
-    add(
-        "--by",
-        **listed,
-        metavar="GROUP[,...]",
-        help="calibrate separately per time.season, time.month or a dimension",
-    )
-    _add_weights(group)
-    add(
-        "--bounds",
-        action="append",
-        type=values.bounds,
-        metavar="[VARIABLE=]LOW,HIGH",
-        help="limits of the members in the truth's units, such as 0,none; repeat by variable",
-    )
-    add(
-        "--correction",
-        choices=("none", "bias", "linear", "pattern"),
-        help="remove systematic error first (default: none)",
-    )
-    add(
-        "--localize",
-        nargs="?",
-        type=values.settings,
-        metavar="SETTINGS",
-        help="use similar past cases; settings as in features=prediction+season,effective_size=60",
-    )
-    add(
-        "--no-localize",
-        dest="localize",
-        action="store_const",
-        const=None,
-        help="keep --tune from trying it",
-    )
-    add(
-        "--regrid",
-        metavar="METHOD",
-        help="bilinear, conservative, nearest, or an ESMF or SCRIP weights file "
-        "(default: the grids must match)",
-    )
-    add(
-        "--missing",
-        choices=("raise", "mask", "drop"),
-        help="on gaps beyond a fixed mask: stop (default), drop the cells, or drop the cases",
-    )
-    add(
+    flag_groups.add_output(parser, "CAL", "the zarr store to write")
+    flag_groups.add_selection(parser, "prediction")
+    flag_groups.add_calibration(parser).add_argument(
         "--tune",
         action="store_true",
-        help="choose --score, --correction and --localize out of sample, except those given",
+        help="choose the settings out of sample, except those that are given",
     )
-    _add_device(group)
     return parser
 
 
@@ -233,60 +130,77 @@ def _add_sample(commands: Any) -> Any:
         xcpd sample cal.zarr forecast.nc -n 50 -o ensemble.zarr
         xcpd sample cal.zarr 'ssp370/*.nc' -n 20 --start 2040 --block 12 -o ensemble.zarr
         xcpd sample cal.zarr forecast.nc -n 10 --alpha 0.01,0.1 -o extremes.zarr
+        xcpd sample cal.zarr forecast.nc -n 50 --probability below=273.15 -o frost.nc
         """,
     )
     parser.add_argument("calibration", metavar="CAL", help="a store from 'xcpd calibrate'")
     parser.add_argument("prediction", metavar="PREDICTION", help="the new prediction")
     parser.add_argument("-n", type=int, required=True, help="members for each case")
-    _add_shared(parser, "ENSEMBLE", "the zarr store to write", "prediction")
-    group = parser.add_argument_group("sampling")
-    add = group.add_argument
-    add(
-        "--alpha",
-        type=values.alpha,
-        metavar="LEVELS",
-        help="one level (0.1), a range (0.01,0.1), or one level per member (default: uniform)",
+    flag_groups.add_output(parser, "ENSEMBLE", "the zarr store, or FILE.nc, to write")
+    flag_groups.add_selection(parser, "prediction")
+    flag_groups.add_sampling(parser)
+    flag_groups.add_products(parser)
+    return parser
+
+
+def _add_update(commands: Any) -> Any:
+    parser = _add_command(
+        commands,
+        "update",
+        "CAL PREDICTION TRUTH [options]",
+        "learn from the cases that have been verified since",
+        "Add each case whose truth has arrived, and follow the recent errors. Cases that were\n"
+        "seen before are skipped, so it is safe to repeat. --window and --adapt are remembered.\n"
+        f"If it is killed, the old calibration or the new is left whole.\n\n{_INPUTS}",
+        "xcpd update cal.zarr 'forecasts/*.nc' 'observed/*.nc' --window 1000",
     )
-    add(
-        "--base",
-        metavar="BASE",
-        help="where members start: residuals (default), responses, gaussian, or a file of "
-        "fields along 'sample'",
+    parser.add_argument("calibration", metavar="CAL", help="a store from 'xcpd calibrate'")
+    parser.add_argument("prediction", metavar="PREDICTION", help="recent predictions")
+    parser.add_argument("truth", metavar="TRUTH", help="what has happened so far")
+    flag_groups.add_output(parser, "NEW", "another store to write (default: CAL)", required=False)
+    flag_groups.add_selection(parser, "prediction")
+    flag_groups.add_learning(parser)
+    return parser
+
+
+def _add_backtest(commands: Any) -> Any:
+    parser = _add_command(
+        commands,
+        "backtest",
+        "PREDICTION TRUTH --start DATE [options]",
+        "replay sampling and learning on past cases",
+        "Tune on what precedes --start, then sample and learn in turn with only the truths known\n"
+        f"at each time, and print the mean scores and the coverage.\n\n{_INPUTS}",
+        "xcpd backtest hindcast.nc era5.nc --start 2020 --every 5 -o report.html",
     )
+    add = parser.add_argument
+    add("prediction", metavar="PREDICTION", help="past predictions")
+    add("truth", metavar="TRUTH", help="what happened; may be the same file")
+    add("--start", dest="first", required=True, metavar="DATE", help="the first time to forecast")
+    add("--every", type=int, metavar="TIMES", help="sampled between updates (default: 1)")
+    add("-n", type=int, help="members for each case (default: 20)")
     add("--seed", type=int, help="of the draws (default: 0)")
-    add("--block", type=int, metavar="LENGTH", help="draw runs of this many consecutive residuals")
-    add(
-        "--repulsion",
-        nargs="?",
-        type=values.settings,
-        metavar="SETTINGS",
-        help="push members apart; settings as in steps=50,step_size=0.1",
+    add("--thresholds", type=values.numbers, metavar="X[,...]", help="values for Brier scores")
+    flag_groups.add_output(parser, "FILE", "a REPORT.html, or SCORES.nc by case", required=False)
+    flag_groups.add_selection(parser, "prediction", start=False)
+    flag_groups.add_calibration(parser)
+    flag_groups.add_learning(parser)
+    return parser
+
+
+def _add_info(commands: Any) -> Any:
+    parser = _add_command(
+        commands,
+        "info",
+        "STORE | --gpu",
+        "describe a store, or check the GPU",
+        "Say what a calibration, an ensemble or any other zarr store or netCDF file holds.",
+        "xcpd info cal.zarr\nxcpd info --gpu",
     )
-    add("--solver", choices=("auto", "euler"), help="euler is the paper's (default: auto)")
-    add(
-        "--on-failure",
-        choices=("raise", "flag"),
-        help="if a member misses its level: stop (default), or mark it in cpd_status",
-    )
-    _add_device(group)
-    add = parser.add_argument_group("the store").add_argument
-    sizes = {"type": values.settings, "metavar": "DIM=SIZE[,...]"}
-    add("--chunks", **sizes, help="-1 is a whole dimension (default: whole fields, up to 8 MiB)")
-    add("--shards", **sizes, help="put several chunks in each file")
-    add("--codec", choices=("lz4", "zstd", "none"), help="compression (default: lz4)")
-    add("--zarr-format", type=int, choices=(2, 3), help="(default: 3)")
-    add(
-        "--keepbits",
-        type=values.keepbits,
-        metavar="[VARIABLE=]BITS",
-        help="round to this many bits of mantissa (default: keep all)",
-    )
-    add(
-        "--no-check-space",
-        dest="check_space",
-        action="store_false",
-        help="write even if the output, uncompressed, exceeds the free disk",
-    )
+    add = parser.add_mutually_exclusive_group(required=True).add_argument
+    add("store", nargs="?", default=None, metavar="STORE", help="a path or URL")
+    add("--gpu", action="store_true", help="compare the GPU's results with the CPU's")
+    flag_groups.add_storage(parser.add_argument)
     return parser
 
 
@@ -302,10 +216,11 @@ def _add_verify(commands: Any) -> Any:
     )
     parser.add_argument("ensemble", metavar="ENSEMBLE", help="any ensemble, made by xcpd or not")
     parser.add_argument("truth", metavar="TRUTH", help="what happened")
-    _add_shared(parser, "REPORT.html", "the report to write", "ensemble")
+    flag_groups.add_output(parser, "REPORT.html", "the report to write")
+    flag_groups.add_selection(parser, "ensemble")
     scores = parser.add_argument_group("scores")
     scores.add_argument("--prediction", metavar="RAW", help="the raw prediction, to compare with")
-    _add_weights(scores)
+    flag_groups.add_weights(scores)
     return parser
 
 

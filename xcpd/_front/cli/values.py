@@ -9,6 +9,7 @@ from typing import Any
 
 from xcpd._labels.time import calendars
 
+REGIONS = "a box such as lat=36:44,lon=-10:4, or FILE[:VARIABLE] with a mask"
 _WORDS = {"none": None, "true": True, "false": False}
 
 
@@ -81,6 +82,41 @@ def alpha(text: str) -> float | tuple[float, ...] | list[float]:
     except ValueError:
         raise _refuse(text, "a level such as 0.1, a range LOW,HIGH, or N levels") from None
     return levels[0] if len(levels) == 1 else tuple(levels) if len(levels) == 2 else levels
+
+
+def numbers(text: str) -> float | list[float]:
+    try:
+        found = [float(number) for number in names(text)]
+    except ValueError:
+        raise _refuse(text, "a number, or several such as 0.1,0.5") from None
+    return found if len(found) > 1 else found[0]
+
+
+def limits(text: str) -> dict[str, Any]:
+    """`above=1+10,below=50`, or by variable as in `pr:above=1,tas:below=273`."""
+    found: dict[str, Any] = {}
+    wanted = "[VARIABLE:]above=VALUE, below=VALUE or both, such as above=300 or pr:above=1+10"
+    for key, value in settings(text).items():
+        name, _, side = key.rpartition(":")
+        value = list(value) if isinstance(value, tuple) else value
+        mixed = side in found and not (name and isinstance(found[side], dict))
+        if side not in ("above", "below") or mixed:
+            raise _refuse(text, wanted)
+        found[side] = {**found.get(side, {}), name: value} if name else value
+    if not found:
+        raise _refuse(text, wanted)
+    return found
+
+
+def region(text: str) -> str | dict[str, tuple[float, float]]:
+    """A box, or else the name of a file."""
+    if not re.match(r"\w+=[^/]*$", text):
+        return text
+    try:
+        edges = [re.split("[=:]", item) for item in names(text)]
+        return {name: (float(low), float(high)) for name, low, high in edges}
+    except ValueError:
+        raise _refuse(text, REGIONS) from None
 
 
 def keepbits(text: str) -> int | dict[str, Any]:
