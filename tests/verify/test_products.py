@@ -51,6 +51,8 @@ def test_thresholds_as_a_list_a_field_or_by_variable(land):
     usual = land.mean(["sample", "time"]).where(land.lat < 70)
     expected = (land > usual).mean("sample").where(usual.notnull())
     xr.testing.assert_allclose(land.cpd.probability(above=usual[::-1]), expected)
+    stored = usual.assign_coords(lat=usual.lat.astype("f4")).assign_attrs(units="kelvin")
+    xr.testing.assert_allclose(land.cpd.probability(above=stored), expected)
     both = xr.Dataset({"tas": land, "tasmax": land + 5})
     assert list(both.cpd.probability(above={"tasmax": 293})) == ["tasmax"]
 
@@ -120,6 +122,7 @@ def test_products_of_members_that_are_never_stored(name):
     [
         (lambda x: x.cpd.probability(), "above=, below="),
         (lambda x: x.cpd.probability(above=3, below=1), "No value is above"),
+        (lambda x: x.cpd.probability(above=[1, 5], below=[2, 4]), "No value is above"),
         (lambda x: x.cpd.probability(above="3 K"), "must be a number"),
         (lambda x: x.cpd.probability(above={"pr": 1}), "variables are"),
         (lambda x: x.cpd.probability(above=x[0, 0, 1:]), "lacks some"),

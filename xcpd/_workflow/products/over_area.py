@@ -19,8 +19,8 @@ from xcpd._workflow.ensemble_dims import dim_role
 from xcpd._workflow.products.over_members import Ensemble
 from xcpd._workflow.products.reducing import (
     decoded,
-    fields_of,
     gathered,
+    numeric_variables,
     reduce_over,
     with_method,
 )
@@ -65,7 +65,7 @@ def area_mean(ensemble: Ensemble, region: Region = None) -> Ensemble:
         )
     parsed, results = ParsedInput(ensemble, "ensemble"), {}
     gone: set[str] = set()
-    for name, field in fields_of(ensemble).items():
+    for name, field in numeric_variables(ensemble).items():
         key = UNNAMED if name is None else str(name)
         grid = _surface(parsed, key) if key in parsed.data else None
         if grid is not None:

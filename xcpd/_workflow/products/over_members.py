@@ -9,13 +9,15 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xcpd._labels.fields.units import scale_between
+from xcpd._labels.grid.field_grid import SNAP
 from xcpd._labels.tables import SAMPLE
 from xcpd._numerics import products
 from xcpd._workflow.ensemble_dims import along_sample, dim_role
 from xcpd._workflow.products.reducing import (
     decoded,
-    fields_of,
     gathered,
+    numeric_variables,
     precision,
     reduce_over,
     with_method,
@@ -68,7 +70,9 @@ def probability(ensemble: Ensemble, *, above: Limit = None, below: Limit = None)
 
 
 def _with_members(members: xr.DataArray | xr.Dataset) -> dict[Hashable, xr.DataArray]:
-    fields = {name: decoded(x) for name, x in fields_of(members).items() if SAMPLE in x.dims}
+    fields = {
+        name: decoded(x) for name, x in numeric_variables(members).items() if SAMPLE in x.dims
+    }
     if not fields:
         raise TypeError("The ensemble has no variable of numbers along its members' dimension.")
     return fields
@@ -89,10 +93,9 @@ def _limit(side: str, given: Any, field: xr.DataArray) -> xr.DataArray:
             raise ValueError(f"{side} must be a number; got {given!r}.")
         labels = ("threshold", values, {"units": units} if units else {})
         return xr.DataArray(values, {"threshold": labels} if values.ndim else None)
-    if units and given.attrs.get("units", units) != units:
+    if scale_between(given.attrs.get("units"), units) != 1:
         raise ValueError(
-            f"{side} is in {given.attrs['units']!r} and the ensemble in {units!r}. Convert it, or "
-            "if they are the same, give both the same attrs['units']."
+            f"{side} is in {given.attrs['units']!r} and the ensemble in {units!r}. Convert it."
         )
     for dim in set(given.dims) - set(field.dims):
         if dim_role(given, dim) and any(
@@ -104,7 +107,11 @@ def _limit(side: str, given: Any, field: xr.DataArray) -> xr.DataArray:
             )
     shared = {dim: field.indexes[dim] for dim in given.indexes if dim in field.indexes}
     try:
-        return given.sel(shared).reset_coords(drop=True).assign_coords(shared)
+        for dim, labels in shared.items():
+            # Positions move a little when they are stored in single precision.
+            near = dim_role(field, dim) in ("lat", "lon") and labels.dtype.kind == "f"
+            given = given.sel({dim: labels}, *(("nearest", SNAP) if near else ()))
+        return given.reset_coords(drop=True).assign_coords(shared)
     except KeyError as error:
         raise ValueError(
             f"{side} lacks some of the ensemble's labels ({error}). Put it on the same grid and "
@@ -115,15 +122,15 @@ def _limit(side: str, given: Any, field: xr.DataArray) -> xr.DataArray:
 def _probability(field: xr.DataArray, limits: dict[str, xr.DataArray]) -> xr.DataArray:
     low, high = limits.get("above"), limits.get("below")
     if low is not None and high is not None:
-        if not (low.ndim or high.ndim or low < high):
-            raise ValueError(
-                f"No value is above {low.item():g} and below {high.item():g}. For values outside "
-                "a range, add two probabilities."
-            )
         if "threshold" in low.dims and "threshold" in high.dims:
             if low.sizes["threshold"] != high.sizes["threshold"]:
                 raise ValueError("As two lists, above and below must have the same length.")
             high = high.drop_vars("threshold", errors="ignore")
+        if {*low.dims, *high.dims} <= {"threshold"} and (low >= high).any():
+            raise ValueError(
+                f"No value is above {low.values} and below {high.values}. For values outside a "
+                "range, add two probabilities."
+            )
     ends = [xr.DataArray(end) if x is None else x for x, end in ((low, -np.inf), (high, np.inf))]
     # Counts add up block by block, so the members of a cell never need to meet.
     hits = xr.apply_ufunc(
@@ -138,8 +145,10 @@ def _probability(field: xr.DataArray, limits: dict[str, xr.DataArray]) -> xr.Dat
 
     units = field.attrs.get("units", "1")
     event = " and ".join(
-        f"{side} the threshold" if x.ndim else f"{side} {float(x):g} {units}".removesuffix(" 1")
-        for side, x in limits.items()
+        f"{side} {'its upper limit' if k else 'the threshold'}"
+        if x.ndim
+        else f"{side} {float(x):g} {units}".removesuffix(" 1")
+        for k, (side, x) in enumerate(limits.items())
     )
     what = field.attrs.get("standard_name") or field.attrs.get("long_name") or field.name
     attrs = {key: field.attrs[key] for key in _ABOUT_THE_GRID if key in field.attrs}

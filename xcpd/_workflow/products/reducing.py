@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xcpd._labels.fields.flatten import PACKING
 from xcpd._labels.fields.indexing import BLOCK_BYTES
 from xcpd._workflow.reading import Labelled
 
 #: Attributes that would be wrong, or would mask values, after any reduction.
 _STALE = ("actual_range", "valid_range", "valid_min", "valid_max", "ancillary_variables")
-_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
 
 
-def fields_of(obj: Labelled) -> dict[Hashable, xr.DataArray]:
+def numeric_variables(obj: Labelled) -> dict[Hashable, xr.DataArray]:
     """The variables that hold numbers."""
     arrays = {obj.name: obj} if isinstance(obj, xr.DataArray) else dict(obj.data_vars)
     return {name: array for name, array in arrays.items() if array.dtype.kind in "fiub"}
@@ -24,7 +24,7 @@ def fields_of(obj: Labelled) -> dict[Hashable, xr.DataArray]:
 
 def decoded(field: xr.DataArray) -> xr.DataArray:
     """The values that a file opened with ``mask_and_scale=False`` stands for."""
-    if not set(_PACKING) & set(field.attrs):
+    if not set(PACKING) & set(field.attrs):
         return field
     plain = xr.decode_cf(xr.Dataset({"values": field.variable}), decode_times=False)["values"]
     return xr.DataArray(plain.variable, field.coords, name=field.name, attrs=plain.attrs)
