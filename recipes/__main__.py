@@ -11,6 +11,7 @@ from recipes.common.running import SCALES, write_table
 
 RECIPES = (
     "operational",
+    "projection",
     "hurricanes",
     "bands",
     "convergence",
@@ -26,6 +27,11 @@ RECIPES = (
 MEASUREMENTS = ("skill", "solver_table", "benchmarks")
 #: The options that name real files, and where those lie in the data folder.
 FILES = {
+    "projection": {
+        "--historical": "cmip/tas*historical*.nc",
+        "--scenario": "cmip/tas*ssp*.nc",
+        "--era5": "era5/*france*.nc",
+    },
     "hurricanes": {"--hurdat2": "hurdat2/hurdat2*"},
     "precipitation_downscaling": {"--era5": "era5/*france*.nc"},
     "climate_debiasing": {"--cesm": "cesm/*TREFHT*.nc", "--era5": "era5/*alps_t2m*.nc"},

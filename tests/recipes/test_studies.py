@@ -12,7 +12,7 @@ pytest.importorskip("matplotlib")
 
 
 def load(name):
-    if name not in ("operational", "repulsion", "__main__"):
+    if name not in ("operational", "projection", "repulsion", "__main__"):
         pytest.importorskip("torch")
     return import_module(f"recipes.{name}")
 
@@ -34,6 +34,15 @@ def test_convergence(tmp_path):
     results = pd.read_csv(tmp_path / "results.csv")
     assert results.score.nunique() == 11
     assert (results[results.sampler == "auto, residuals"].converged == 1).all()
+
+
+@pytest.mark.slow
+def test_projection(tmp_path):
+    run("projection", tmp_path)
+    rows = {name: cells for name, *cells in table(tmp_path / "projection.md")}
+    tuned, raw = (np.array(rows[name], float) for name in ("xcpd tune", "Raw model"))
+    assert tuned[3] == pytest.approx(raw[3], abs=0.2)
+    assert tuned[1] == pytest.approx(float(rows["Observed"][1]), rel=0.12)
 
 
 @pytest.mark.slow
