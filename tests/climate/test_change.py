@@ -33,7 +33,7 @@ def test_members_have_the_observed_seasons_and_variability(cal, observed):
     found = members(model(1981, 2020), cal)
     monthly = [side.groupby("time.month").mean(...) for side in (found, observed)]
     assert abs(monthly[0] - monthly[1]).max() < 0.5
-    for season in ("MAM", "SON"):
+    for season in ("DJF", "JJA"):
         spreads = [
             anomalies(s)[..., s.time.dt.season == season, :].std() for s in (found, observed)
         ]

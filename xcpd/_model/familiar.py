@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xcpd._model.fields import divisor, few_of_each
-from xcpd._numerics.missing import usable
+from xcpd._model.filling import with_nan
 
 #: With fewer cases than this, nothing is known of how far a variable can go.
 _FEWEST_CASES = 8
@@ -29,12 +29,11 @@ class Familiar:
         """`values` is (cases, cells), and may have gaps."""
         if len(values) < _FEWEST_CASES:
             return None
-        kept = few_of_each(_present(values).sum(axis=0) > 0, variable)
+        kept = few_of_each(np.isfinite(values := with_nan(values)).sum(axis=0) > 0, variable)
         if not kept:
             return None
         at = np.concatenate(kept)
         values, cells, variable = values[:, at], cells[at], variable[at]
-        values = np.where(_present(values), values, np.nan)
         means, ranges = _means(values, variable), np.nanmax(values, 0) - np.nanmin(values, 0)
         low, high = np.nanmin(means, axis=0), np.nanmax(means, axis=0)
         usual = [np.median(ranges[variable == i]) for i in np.unique(variable)]
@@ -71,13 +70,9 @@ class Familiar:
         return int(row), int(np.unique(self.variable)[i]), words
 
 
-def _present(values: np.ndarray) -> np.ndarray:
-    return np.ones(values.shape, bool) if (found := usable(values)) is None else found
-
-
 def _means(values: np.ndarray, variable: np.ndarray) -> np.ndarray:
     """(cases, variables); NaN where most of a variable's cells are missing."""
-    present, belongs = _present(values), variable[:, None] == np.unique(variable)
+    present, belongs = np.isfinite(with_nan(values)), variable[:, None] == np.unique(variable)
     totals, counts = (
         np.where(present, values, 0) @ belongs.astype(float),
         present @ belongs.astype(float),

@@ -24,13 +24,12 @@ class Settings:
     margins: tuple[Any, ...] | None = None
     #: Which other predictions the margins use: those at neighbouring "leads", then "times".
     neighbours: tuple[str, ...] = ()
+    #: What correction="climate" remembers of the run.
+    reference: Reference | None = None
 
     @property
     def fits_margins(self) -> bool:
         return self.correction is not None or self.margins is not None
-
-    #: What correction="climate" remembers of the run.
-    reference: Reference | None = None
 
     @property
     def shift(self) -> float:

@@ -120,6 +120,10 @@ def calibrate(
         if bounds is None and (evident := evident_bounds(training.layout, training.probes)):
             if "censored" in (settings.margins or ()):
                 training = training.within(evident)
+            elif correction == "climate":
+                # Bounds decide how the run's change is measured.
+                limits = dict(zip(training.layout.prediction_names, evident, strict=True))
+                training = prepare(prediction, truth, settings, limits, device, options, ordered)
             else:
                 warn_of_missing_bounds(evident, training.layout)
         return Calibration(training.calibrated(training.settings))

@@ -24,7 +24,7 @@ def paired_with_run(
 ) -> tuple[Verified, Settings]:
     """The cases to calibrate on, and the settings with what is remembered of the run."""
     layout, localizer = reader.layout, reader.localizer
-    run = FreeRun.read(layout, settings, without_covariates(prediction, localizer))
+    run = FreeRun.read(layout, settings, without_covariates(prediction, localizer, ()))
     observed = layout.truth_cases(truth)
     when = None if observed.valid is None else _standing_for(run.run.years, observed.table.valid)
     if when is None:

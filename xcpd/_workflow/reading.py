@@ -166,5 +166,7 @@ def _slow(
     settings = state.model.settings
     if settings.reference is None:
         return fields
-    run = FreeRun.read(state.layout, settings, without_covariates(prediction, settings.localizer))
+    run = FreeRun.read(
+        state.layout, settings, without_covariates(prediction, settings.localizer, ())
+    )
     return run.in_place_of_weather(fields, cases, shape, cases.valid)

@@ -12,10 +12,10 @@ from xcpd._model.climate.gauges import Difference, gauge_for, ratio
 from xcpd._model.climate.shrinking import Evidence, steadied
 from xcpd._model.climate.timeline import Dates, Lines, Timeline, month_of
 from xcpd._model.fields import divisor
+from xcpd._model.filling import with_nan
 from xcpd._model.pairs import PREDICTION
 from xcpd._model.stacks import BATCH_BYTES, Stack
 from xcpd._numerics.geometry import Block, Bounds
-from xcpd._numerics.missing import usable
 
 #: A case's fields: the run's slow mean, its change, and the ratio by which its variance changed.
 CHANGE, VARIANCE = "climate:change", "climate:variance"
@@ -58,10 +58,7 @@ class Run:
         """Positions among `rows` and their heights, cut alike however the run is chunked."""
         step = max(1, BATCH_BYTES // (8 * self.stack.shape[1]))
         for at in np.split(np.arange(rows.size), np.arange(step, rows.size, step)):
-            values = self.stack.read(rows[at])
-            present, values = usable(values), values.astype(np.float64)
-            if present is not None:
-                values[~present] = np.nan
+            values = with_nan(self.stack.read(rows[at])).astype(np.float64, copy=False)
             shaped = values.reshape(at.size, self.members, self.series.size, -1)
             yield at, joined(self.gauges, "height", shaped)
 

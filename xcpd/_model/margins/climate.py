@@ -10,14 +10,14 @@ import numpy as np
 
 from xcpd._model.climate.change import CHANGE, VARIANCE, Gauges, gauges_of, joined
 from xcpd._model.climate.timeline import Timeline, month_of
+from xcpd._model.filling import with_nan
 from xcpd._model.margins.base import Maps, Margins, Stored
-from xcpd._model.margins.shift import Shift
+from xcpd._model.margins.climate_seasons import Seasons
 from xcpd._model.pairs import PREDICTION, TRUTH, Batch, Pairs
 from xcpd._model.settings import Settings
 from xcpd._model.stacks import Stack
 from xcpd._numerics.device import Array, namespace, to_host
 from xcpd._numerics.geometry import Bounds, Geometry
-from xcpd._numerics.missing import usable
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,9 +34,8 @@ class Move:
         for cells, gauge in self.gauges:
             offset, slope = self.offset[:, None, cells], self.slope[:, None, cells]
             own = gauge.forward(values[..., cells])
-            values[..., cells] = gauge.backward(
-                (own - offset) / slope if back else own * slope + offset
-            )
+            moved = (own - offset) / slope if back else own * slope + offset
+            values[..., cells] = gauge.backward(moved)
         return values
 
 
@@ -70,8 +69,7 @@ class Normals:
             months, index = np.unique(month_of(pairs.cases.valid[rows]), return_inverse=True)
             sums = np.zeros((3, months.size, pairs.geometry.size))
             for span, batch in pairs[rows].only(TRUTH).stream():
-                present = usable(batch.truth)
-                present = np.ones(batch.truth.shape, bool) if present is None else present
+                present = ~np.isnan(with_nan(batch.truth))
                 heights = np.where(present, joined(gauges, "height", batch.truth), np.float64(0))
                 for month in np.unique(index[span]):
                     own = index[span] == month
@@ -86,10 +84,8 @@ class Normals:
     @np.errstate(invalid="ignore", divide="ignore")
     def move(self, batch: Batch) -> Move:
         change, ratio = (to_host(batch.fields[name]) for name in (CHANGE, VARIANCE))
-        normals, slope = (
-            np.empty((len(batch), 2, change.shape[1]), np.float32),
-            np.empty_like(ratio),
-        )
+        normals = np.empty((len(batch), 2, change.shape[1]), np.float32)
+        slope = np.empty_like(ratio)
         for name, rows in batch.cases.by_group():
             months, table = self.tables[name]
             normals[rows] = Timeline(np.zeros(1), months).read(table[None], batch.cases.valid[rows])
@@ -103,6 +99,7 @@ class Normals:
 @dataclass(frozen=True, eq=False)
 class Climate(Margins):
     kind = "climate"
+    standard = True
 
     normals: Normals
     #: The margins of the truths, once the model's slow change is taken out of them.
@@ -116,9 +113,9 @@ class Climate(Margins):
     def fit(cls, pairs: Pairs, settings: Settings, fitting: np.ndarray) -> tuple[Climate, Stack]:
         normals = Normals.of(pairs[np.flatnonzero(fitting)])
         steady = pairs.derive(partial(_unmoved, normals))
-        zero = steady.derive(lambda span, x: np.zeros_like(x), [], steady)
-        pairs = replace(pairs, stacks={PREDICTION: zero, TRUTH: steady})
-        observed, residuals = Shift.fit(pairs, replace(settings, correction="bias"), fitting)
+        # The seasonal terms take only the shape of a prediction.
+        pairs = replace(pairs, stacks={PREDICTION: steady, TRUTH: steady})
+        observed, residuals = Seasons.fit(pairs, settings, fitting)
         return cls(normals, observed), residuals
 
     @property
@@ -126,7 +123,7 @@ class Climate(Margins):
         return self.observed.seasonal
 
     def at(self, batch: Batch) -> Maps:
-        maps = self.observed.at(Batch(batch.cases, {PREDICTION: batch.prediction * 0}))
+        maps = self.observed.at(batch)
         return MovedMaps(maps.centre, maps.bounds, maps, self.normals.move(batch))
 
     def dump(self) -> Stored:
@@ -138,11 +135,8 @@ class Climate(Margins):
     def load(cls, stored: Stored, geometry: Geometry, bounds: Bounds | None) -> Self:
         tables = {g["group"]: (np.array(g["months"]), g["table"]) for g in stored["normals"]}
         normals = Normals(gauges_of(geometry.blocks, bounds), tables)
-        return cls(normals, Shift.load(stored["observed"], geometry, bounds))
+        return cls(normals, Seasons.load(stored["observed"], geometry, bounds))
 
 
 def _unmoved(normals: Normals, span: slice, batch: Batch) -> np.ndarray:
-    truth, present = batch.truth.copy(), usable(batch.truth)
-    if present is not None:
-        truth[~present] = np.nan
-    return normals.move(batch).apply(truth[:, None], back=True)[:, 0]
+    return normals.move(batch).apply(with_nan(batch.truth)[:, None], back=True)[:, 0]
