@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 import xcpd._numerics
-from tests.numerics.problems import NAMES, Backend, make_problem
+from tests.numerics.problems import NAMES, Backend, assert_arrived, make_problem
 from xcpd._numerics.device import check_device, device_of, to_device, to_host
+from xcpd._numerics.flow import Repulsion
 
 #: Calls whose name is chosen at run time, with their positional and keyword arguments.
 INDIRECT = [
@@ -69,18 +70,21 @@ def test_cupy_has_every_function_with_that_signature():
             signature_of(function).bind(*[None] * count, **dict.fromkeys(keywords))
 
 
+@pytest.mark.parametrize("kind", ["plain", "bounds", "repulsion"])
 @pytest.mark.parametrize("name", NAMES)
-def test_transfers_to_the_host_do_not_grow_with_the_members(name, gpu):
-    backend = Backend(gpu.asarray)
-
-    def count(copies):
-        p = make_problem(name, uneven=False)
-        p.index, p.thresholds = np.tile(p.index, copies), np.tile(p.thresholds, copies)
-        gpu.reset()
-        backend.flow(p)
-        return gpu.syncs
-
-    assert 0 < count(10) <= 1.2 * count(1)
+def test_the_host_waits_at_most_twenty_times_and_gets_no_field(name, kind, gpu):
+    p = make_problem(name, dtype="float32")
+    options = {
+        "plain": {},
+        "bounds": {"bounds": [(280, np.inf)], "sticky": [True]},
+        "repulsion": {"repulsion": Repulsion(steps=21 if name == "l2" else 1)},
+    }[kind]
+    members = Backend(gpu.asarray).flow(p, **options)
+    assert_arrived(p, members)
+    assert gpu.syncs <= 20
+    # knn reads the distances between its 20 references, once.
+    numbers = gpu.count["d2h_bytes"] - members.fields.nbytes - (name == "knn") * 8 * 20**2
+    assert numbers <= 50 * p.index.size
 
 
 def test_an_unknown_device_is_refused():

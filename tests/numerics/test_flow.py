@@ -223,6 +223,46 @@ def test_float32_rounding_is_corrected_or_flagged(name, backend):
     assert backend.flow(replace(p, thresholds=p.thresholds * 1e-5)).status.all()
 
 
+@pytest.mark.parametrize("name", ["l2", "l1", "huber", "gaussian", "student_t", "knn"])
+def test_a_float32_index_does_as_well_as_float64(name, backend):
+    # Near 288, the last bit is more than the tolerance of most of these levels.
+    rng, geometry = np.random.default_rng(0), geometry_of((1,))
+    centres = rng.normal(288, 1, (200, 1)).astype("f")
+    errors = (rng.normal(0, 0.3, (200, 1)) * rng.random((200, 1)) ** 2).astype("f")
+    score = resolve_score(name).fit([(errors[:100], centres[:100])], geometry)
+    levels = score_fields(score, geometry, errors[100:], centres[100:]).reshape(20, 5)
+    index = np.argsort(-abs(errors[:, 0]))[:100].reshape(20, 5)
+    p = Problem(score, geometry, centres[:20], errors, index, levels)
+    single = backend.flow(p)
+    double = backend.flow(replace(p, prediction=p.prediction.astype(float)))
+    assert not single.status.any() and not double.status.any()
+    assert misses(p, single).max() > 1e-4
+    assert abs(single.fields - double.fields).max() <= 1e-4
+    assert single.evaluations.sum() <= double.evaluations.sum() + 2 * index.size
+
+
+def test_errors_that_float32_cannot_hold_are_flagged(backend):
+    centre, bank = np.full((1, 1), 288, "f"), np.full((1, 1), 1e-6, "f")
+    p = Problem(scores.L2(), geometry_of((1,)), centre, bank, np.array([[0]]), np.array([[2e-6]]))
+    assert meanings(backend.flow(p)) == {"precision_limit"}
+
+
+def test_repulsion_of_a_case_does_not_depend_on_other_cases():
+    p, options = make_problem("l1"), {"repulsion": Repulsion(steps=3)}
+    alone = replace(p, prediction=p.prediction[1:], index=p.index[1:], thresholds=p.thresholds[1:])
+    together = HOST.flow(p, **options).fields
+    np.testing.assert_array_equal(HOST.flow(alone, **options).fields, together[1:])
+
+
+def test_repulsion_ignores_members_that_missed(backend):
+    p, options = make_problem("l2"), {"repulsion": Repulsion(steps=3)}
+    p = replace(p, bank=p.bank * (np.arange(20) != 3)[:, None])
+    three = replace(p, index=p.index[:, :3], thresholds=p.thresholds[:, :3])
+    members = backend.flow(p, **options)
+    assert np.flatnonzero(members.status).tolist() == [3]
+    np.testing.assert_allclose(members.fields[0, :3], HOST.flow(three, **options).fields[0])
+
+
 def test_large_l2_members_are_rescaled_residuals(backend):
     p = make_problem("l2", shape=(260, 256), dtype="float32")
     members = backend.flow(p)

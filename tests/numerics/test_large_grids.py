@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from tests.numerics.problems import Backend, assert_arrived, geometry_of, make_problem
-from xcpd._numerics import fourier, portable
-from xcpd._numerics.scores import spectral_flow, stencil
+from xcpd._numerics import fourier
+from xcpd._numerics.engines import array_code
 from xcpd.scores import Sobolev
 
 HOST = Backend(np.asarray)
@@ -30,7 +30,7 @@ def test_transforms_are_numpys(shape, dtype):
 @pytest.mark.parametrize("by_row", [True, False])
 @pytest.mark.parametrize("shape", [(2, 7, 5), (1, 1, 6), (1, 6, 1), (1, 2, 2)])
 def test_strips_make_up_the_sobolev_matrix(shape, by_row, wraps, monkeypatch):
-    monkeypatch.setattr(stencil, "TILE", 3 * shape[0] * shape[2] // 2)
+    monkeypatch.setattr(array_code, "TILE", 3 * shape[0] * shape[2] // 2)
     rng = np.random.default_rng(0)
     weights = np.broadcast_to(rng.uniform(0.5, 2, (*shape[:2], 1) if by_row else shape), shape)
     geometry = geometry_of(shape, weights=weights.ravel(), periodic=wraps == "longitude")
@@ -54,8 +54,7 @@ def test_strips_make_up_the_sobolev_matrix(shape, by_row, wraps, monkeypatch):
 @pytest.mark.parametrize("name", ["sobolev", "l2_spectral"])
 def test_tiles_do_not_change_members(name, shape, monkeypatch):
     whole = HOST.flow(make_problem(name, shape=shape, uneven=False))
-    for module in (portable, stencil, spectral_flow):
-        monkeypatch.setattr(module, "TILE", 40)
+    monkeypatch.setattr(array_code, "TILE", 40)
     tiled = HOST.flow(make_problem(name, shape=shape, uneven=False))
     np.testing.assert_allclose(tiled.fields, whole.fields, rtol=1e-11)
 

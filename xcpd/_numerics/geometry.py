@@ -76,6 +76,11 @@ class Geometry:
         return int(self.weights.shape[0])
 
     @cached_property
+    def counted(self) -> int:
+        """The number of values with any weight."""
+        return int((self.weights > 0).sum())
+
+    @cached_property
     def _cache(self) -> dict[Any, Any]:
         """Constants derived from this geometry, which live as long as it does."""
         return {}

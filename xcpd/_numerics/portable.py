@@ -7,13 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from xcpd._numerics.device import Array, namespace, to_host
-
-#: Sums run in the array's precision over this many values, and in float64 from there on.
-#: It is also too short for BLAS to use threads, whose number would change the result.
-_RUN = 1024
-#: Values that stay in a core's cache for several passes over them.
-TILE = 2**18
+from xcpd._numerics.device import Array, namespace
 
 
 def beside(values: Any, like: Array, dtype: Any = None) -> Array:
@@ -37,28 +31,36 @@ def concat(parts: Sequence[Array], axis: int) -> Array:
     return parts[0] if len(parts) == 1 else namespace(parts[0]).concatenate(parts, axis=axis)
 
 
-def column(values: np.ndarray, like: Array) -> Array:
-    """One host number per row, ready to broadcast against `like`."""
+def column(values: Array, like: Array) -> Array:
+    """One number per row, ready to broadcast against `like`."""
     return beside(values.reshape((-1,) + (1,) * (like.ndim - 1)), like, like.dtype)
 
 
-def take_rows(array: Array, rows: np.ndarray) -> Array:
-    """``array[rows]``, as a view if the rows are consecutive."""
-    if rows.size == 1 or (rows.size and (np.diff(rows) == 1).all()):
-        return array[int(rows[0]) : int(rows[-1]) + 1, ...]
+def take_rows(array: Array, rows: Array) -> Array:
+    """``array[rows]``, as a view if the rows are consecutive and on the host."""
+    if not isinstance(rows, np.ndarray):
+        return array[rows]
+    run = rows.size and rows[-1] - rows[0] == rows.size - 1
+    if run and (rows.size <= 2 or (rows[1:] > rows[:-1]).all()):
+        return array[int(rows[0]) : int(rows[-1]) + 1]
     return array[beside(rows, array)]
 
 
-def put_rows(array: Array, rows: np.ndarray, values: Array) -> None:
-    """``array[rows] = values``, for increasing rows."""
+def put_rows(array: Array, rows: np.ndarray, values: Array, where: Array | None = None) -> None:
+    """``array[rows] = values``, for increasing rows, or for those of them that `where` flags."""
+    if isinstance(where, np.ndarray):
+        if not where.all():
+            rows, values = rows[where], values[where]
+    elif where is not None:
+        values = choose_rows(where, values, take_rows(array, rows))
     array[... if rows.size == array.shape[0] else beside(rows, array)] = values
 
 
-def choose_rows(first: np.ndarray, a: Array, b: Array) -> Array:
-    """Rows of `a` where the host flag `first` is set, and rows of `b` elsewhere."""
-    if first.all() or not first.any():
+def choose_rows(first: Array, a: Array, b: Array) -> Array:
+    """Rows of `a` where `first` is set, and rows of `b` elsewhere."""
+    if isinstance(first, np.ndarray) and (first.all() or not first.any()):
         return a if first.all() else b
-    return namespace(a).where(beside(first[:, None], a), a, b)
+    return namespace(a).where(first.reshape((-1,) + (1,) * (a.ndim - 1)), a, b)
 
 
 def sorted_rows(array: Array) -> Array:
@@ -72,64 +74,18 @@ def sorted_rows(array: Array) -> Array:
 
 
 def run_dots(a: Array, b: Array) -> Array:
-    """Products summed over the last axis, as float64."""
+    """Products summed over a short last axis, as float64."""
     if isinstance(a, np.ndarray):
         return np.vecdot(a, b).astype(np.float64, copy=False)
     xp = namespace(a)
     return xp.sum(a * b, axis=-1, dtype=xp.float64)
 
 
-def device_dot(a: Array, b: Array) -> Array:
-    """Row-wise inner products as float64, left on the device. `b` may have a single row.
-
-    A row's result does not depend on the other rows.
-    """
-    size = a.shape[-1]
-    if not isinstance(a, np.ndarray) or size <= _RUN:
-        return run_dots(a, b)
-    cut = size - size % _RUN
-    heads = (x[..., :cut].reshape(*x.shape[:-1], -1, _RUN) for x in (a, b))
-    return run_dots(*heads).sum(axis=-1) + run_dots(a[..., cut:], b[..., cut:])
-
-
-def dot(a: Array, b: Array) -> np.ndarray:
-    """`device_dot`, brought to the host."""
-    return to_host(device_dot(a, b))
-
-
-def total(a: Array) -> np.ndarray:
-    """Row sums as host float64. NumPy sums pairwise, which is accurate in float32 too."""
-    xp = namespace(a)
-    if xp is np:
-        return a.sum(axis=-1).astype(np.float64)
-    return to_host(xp.sum(a, axis=-1, dtype=xp.float64))
-
-
 def flat(array: Array) -> Array:
     return array.reshape(array.shape[0], -1)
 
 
-def ratio(top: Any, bottom: np.ndarray) -> np.ndarray:
-    """Host ``top / bottom``, and 0 where `bottom` is 0."""
-    zero = bottom == 0
-    return np.where(zero, 0.0, top / np.where(zero, 1.0, bottom))
-
-
-def combine(terms: Sequence[tuple[Array, np.ndarray | None]], *, in_place: bool = False) -> Array:
-    """Σ array · factor, with a host factor for each row, or None for 1.
-
-    `in_place` overwrites the first array. Otherwise that array must have a factor.
-    """
-    first = terms[0][0]
-    columns = [None if factor is None else column(factor, first) for _, factor in terms]
-    out = first if in_place else empty(first.shape, first)
-    xp = namespace(out)
-    step = TILE if xp is np else out.shape[1]
-    for start in range(0, out.shape[1], step):
-        tile = (slice(None), slice(start, min(start + step, out.shape[1])))
-        total = out[tile]
-        if columns[0] is not None:
-            xp.multiply(first[tile], columns[0], out=total)
-        for (array, _), factor in zip(terms[1:], columns[1:], strict=True):
-            total += array[tile] if factor is None else array[tile] * factor
-    return out
+def ratio(top: Any, bottom: Array) -> Array:
+    """``top / bottom``, and 0 where `bottom` is 0."""
+    xp, zero = namespace(bottom), bottom == 0
+    return xp.where(zero, 0.0, top / (bottom + zero))

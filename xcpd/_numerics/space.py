@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from xcpd._numerics.device import Array, namespace, to_host
+from xcpd._numerics.device import Array, namespace
 from xcpd._numerics.geometry import Geometry
-from xcpd._numerics.portable import beside, device_dot, run_dots, zeros
+from xcpd._numerics.linear import dot
+from xcpd._numerics.portable import beside, run_dots, zeros
 
-#: Fields up to this size are worked on in float64, whatever their own precision. They have too
-#: few values for rounding errors to average out, and it costs little.
+#: Fields with up to this many cells that count are worked on in float64, whatever their own
+#: precision. They have too few values for rounding errors to average out, and it costs little.
 _SMALL_FIELD = 4096
 #: Values in a batch of fields: what fits in a core's cache, or what keeps a GPU busy.
 _CPU_BATCH = 2**17
@@ -40,7 +41,7 @@ class Space:
     def of(cls, geometry: Geometry, fields: Array, scale: Sequence[float] | None = None) -> Space:
         """The space in which to work on `fields`, built once for each geometry."""
         xp = namespace(fields)
-        single = fields.dtype == xp.float32 and geometry.size > _SMALL_FIELD
+        single = fields.dtype == xp.float32 and geometry.counted > _SMALL_FIELD
         scales = None if scale is None or all(s == 1 for s in scale) else tuple(map(float, scale))
         key = (xp.__name__, str(fields.device), single, scales)
         if key not in geometry._cache:
@@ -114,12 +115,12 @@ class Space:
 
 
 class MeanSquare:
-    """Σ w x² for each field, as host float64."""
+    """Σ w x² for each field, as float64."""
 
     def __init__(self, space: Space, weights: np.ndarray) -> None:
         width = space.geometry.blocks[0].shape[-1] if space.geometry.blocks[0].shape else 1
         self._width = 0
-        if 32 <= width <= 8192 and weights.size % width == 0:
+        if space.xp is np and 32 <= width <= 8192 and weights.size % width == 0:
             rows = weights.reshape(-1, width)
             # On a latitude-longitude grid a row has one weight, so one read of the field does.
             if (rows == rows[:, :1]).all():
@@ -128,12 +129,12 @@ class MeanSquare:
                 return
         self._weights = space.constant(weights)
 
-    def __call__(self, fields: Array) -> np.ndarray:
+    def __call__(self, fields: Array) -> Array:
         return self.inner(fields, fields)
 
-    def inner(self, a: Array, b: Array) -> np.ndarray:
+    def inner(self, a: Array, b: Array) -> Array:
         """Σ w a b."""
         if not self._width:
-            return to_host(device_dot(a * self._weights, b))
+            return dot(a, b, self._weights)
         rows = (x.reshape(x.shape[0], -1, self._width) for x in (a, b))
-        return to_host(device_dot(run_dots(*rows), self._weights))
+        return dot(run_dots(*rows), self._weights)

@@ -103,11 +103,11 @@ def sample(
     _check_reachable(state.model, np.unique(table.group), levels)
     start, own_fields = _base(base, state, found, block)
     home, field_bytes = device_holding(values), values.shape[-1] * values.dtype.itemsize
-    check_repulsion(repulsion, n)
     size = n * cases.size * field_bytes / 1e9
     check_task_fits(
         _DRAW_BYTES * n, f"Drawing n={n:,} members ({size:,.0f} GB)", "Use a smaller n."
     )
+    check_repulsion(repulsion, n)
 
     options = FlowOptions(int(seed), block, repulsion, solver, on_failure, device or home)
     lookout = Lookout(state, table)

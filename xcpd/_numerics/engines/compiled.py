@@ -38,9 +38,7 @@ def source(program: Program) -> str:
             body.append(f"x{i} = real(a{i}[at{i} + j])")
         else:
             before.append(f"x{i} = real(a{i}[{position}])")
-    for name, step in program.steps:
-        expression = step if isinstance(step, str) else "{1} if {0} else {2}".format(*step)
-        body.append(f"{name} = {expression}")
+    body += [f"{step.name} = {step.source('{1} if {0} else {2}')}" for step in program.steps]
     for i, (name, summed) in enumerate(zip(program.results, program.summed, strict=True)):
         body.append(f"out{i}[lane + j] += {name}" if summed else f"out{i}[cell + j] = {name}")
     edges = any(access.across for access in program.reads)

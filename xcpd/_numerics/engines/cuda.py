@@ -43,9 +43,7 @@ def source(program: Program) -> str:
     ]
     before, after = [], []
     body = [f"const real x{i} = a{i}[{position}];" for i, position, _ in program.positions()]
-    for name, step in program.steps:
-        expression = step if isinstance(step, str) else "{} ? {} : {}".format(*step)
-        body.append(f"const auto {name} = {expression};")
+    body += [f"const auto {step.name} = {step.source('{} ? {} : {}')};" for step in program.steps]
     for i, (name, summed) in enumerate(zip(program.results, program.summed, strict=True)):
         if summed:
             before.append(f"real sum{i} = 0;")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,18 +14,36 @@ from xcpd._numerics.engines.operands import Access, Operand, Sum, Sweep
 #: For each argument of a formula: how it is read, or else its value, None or a bool.
 Signature = tuple[Access | bool | None, ...]
 
-#: The operations that IEEE 754 rounds one way only. A choice is (test, yes, no).
-_CHOICES = {
+#: Each operation's name in NumPy, and its source in Python and C. A choice is (test, yes, no).
+_ARITHMETIC = {"add": "+", "subtract": "-", "multiply": "*", "divide": "/"}
+LOGIC = {"less": "<", "less_equal": "<=", "greater": ">", "greater_equal": ">="}
+LOGIC |= {"bitwise_and": "&", "bitwise_or": "|"}
+#: Each maths library rounds these its own way. IEEE 754 rounds the others one way only.
+_LIBRARY = {name: f"{name}({{0}})" for name in ("exp", "expm1", "log", "log1p")}
+_LIBRARY["power"] = "pow({0}, {1})"
+_FUNCTIONS: dict[str, str | tuple[str, ...]] = {
     "where": ("{0}", "{1}", "{2}"),
     "maximum": ("{0} <= {1}", "{1}", "{0}"),
     "minimum": ("{0} >= {1}", "{1}", "{0}"),
+    "sqrt": "sqrt({0})",
+    "abs": "fabs({0})",
+    "negative": "-{0}",
+    **_LIBRARY,
 }
-_FUNCTIONS = {"sqrt": "sqrt({0})", "abs": "fabs({0})"}
-#: Each maths library rounds these its own way.
-_LIBRARY = {name: f"{name}({{0}})" for name in ("exp", "expm1", "log", "log1p")}
-_LIBRARY["power"] = "pow({0}, {1})"
-_ARITHMETIC = {"add": "+", "sub": "-", "mul": "*", "truediv": "/"}
-_LOGIC = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "and": "&", "or": "|"}
+_SOURCES = _FUNCTIONS | {name: f"{{0}} {x} {{1}}" for name, x in (_ARITHMETIC | LOGIC).items()}
+
+
+class Step(NamedTuple):
+    name: str
+    operation: str
+    #: The names of operands and of earlier steps, and constants.
+    arguments: tuple[str | float, ...]
+
+    def source(self, choice: str) -> str:
+        """As an expression, given how the language writes a choice."""
+        names = [x if isinstance(x, str) else f"real({x!r})" for x in self.arguments]
+        template = _SOURCES[self.operation]
+        return (template if isinstance(template, str) else choice.format(*template)).format(*names)
 
 
 class _Symbol:
@@ -35,20 +53,21 @@ class _Symbol:
         self.program, self.name = program, name
 
     def __neg__(self) -> _Symbol:
-        return self.program.record("-{0}", self)
+        return self.program.record("negative", self)
 
     def __bool__(self) -> bool:
         raise TypeError("A formula cannot branch on a cell's value. Use xp.where.")
 
 
-def _operator(template: str) -> Callable[[_Symbol, Any], _Symbol]:
-    return lambda self, other: self.program.record(template, self, other)
+def _operator(operation: str, way: int) -> Callable[[_Symbol, Any], _Symbol]:
+    return lambda self, other: self.program.record(operation, *(self, other)[::way])
 
 
-for _name, _sign in (_ARITHMETIC | _LOGIC).items():
-    setattr(_Symbol, f"__{_name}__", _operator(f"{{0}} {_sign} {{1}}"))
-for _name, _sign in _ARITHMETIC.items():
-    setattr(_Symbol, f"__r{_name}__", _operator(f"{{1}} {_sign} {{0}}"))
+_METHODS = ("add", "sub", "mul", "truediv", "lt", "le", "gt", "ge", "and", "or")
+for _method, _operation in zip(_METHODS, _ARITHMETIC | LOGIC, strict=True):
+    setattr(_Symbol, f"__{_method}__", _operator(_operation, 1))
+    if _operation in _ARITHMETIC:
+        setattr(_Symbol, f"__r{_method}__", _operator(_operation, -1))
 
 
 class _Recorder:
@@ -58,14 +77,12 @@ class _Recorder:
         self._program = program
 
     def __getattr__(self, name: str) -> Callable[..., _Symbol]:
-        known = _CHOICES | _FUNCTIONS | _LIBRARY
-        if name not in known:
+        if name not in _FUNCTIONS:
             raise AttributeError(
                 f"A formula cannot use xp.{name}. Apply it between formulas. These are allowed: "
-                f"{', '.join(known)}."
+                f"{', '.join(_FUNCTIONS)}."
             )
-        self._program.exact &= name not in _LIBRARY
-        return lambda *values: self._program.record(known[name], *values)
+        return lambda *values: self._program.record(name, *values)
 
 
 class Program:
@@ -74,17 +91,18 @@ class Program:
     def __init__(
         self, function: Callable[..., Any], signature: Signature, real: str, stored: str
     ) -> None:
-        self.function, self.signature = function, signature
         self.name = function.__name__.strip("_<>")
         #: The precision of the arithmetic, and that of the fields that come out.
         self.real, self.stored = np.dtype(real), np.dtype(stored)
         self.reads = [access for access in signature if isinstance(access, Access)]
-        #: Each step's name, and its expression or else the (test, yes, no) of a choice.
-        self.steps: list[tuple[str, str | tuple[str, ...]]] = []
+        self.steps: list[Step] = []
+        symbols = (_Symbol(self, f"x{i}") for i in range(len(self.reads)))
+        arguments = [next(symbols) if isinstance(a, Access) else a for a in signature]
+        results = function(_Recorder(self), *arguments)
+        results = results if type(results) is tuple else (results,)
+        self.constants = {x for step in self.steps for x in step.arguments if isinstance(x, float)}
         #: Whether every step is one that all engines round alike.
-        self.exact = True
-        symbols = [_Symbol(self, f"x{i}") for i in range(len(self.reads))]
-        results = self.evaluate(_Recorder(self), symbols)
+        self.exact = not any(step.operation in _LIBRARY for step in self.steps)
         self.summed = [isinstance(result, Sum) for result in results]
         self.results = [(r.term if isinstance(r, Sum) else r).name for r in results]
         #: Operations on values that the array code has done in large calls.
@@ -92,23 +110,12 @@ class Program:
         #: For each engine that has been tried, its function, or None if it failed.
         self.built: dict[str, Callable[..., None] | None] = {}
 
-    def record(self, template: str | tuple[str, ...], *values: Any) -> _Symbol:
+    def record(self, operation: str, *values: Any) -> _Symbol:
         if not all(isinstance(value, _Symbol) or math.isfinite(value) for value in values):
             raise ValueError("A formula's constants must be finite. Pass others as arguments.")
-        names = [v.name if isinstance(v, _Symbol) else f"real({float(v)!r})" for v in values]
-        name = f"v{len(self.steps)}"
-        if isinstance(template, str):
-            self.steps.append((name, template.format(*names)))
-        else:
-            self.steps.append((name, tuple(part.format(*names) for part in template)))
-        return _Symbol(self, name)
-
-    def evaluate(self, xp: Any, values: Sequence[Any]) -> tuple[Any, ...]:
-        """The formula's results, given a value for each operand."""
-        rest = iter(values)
-        arguments = (next(rest) if isinstance(a, Access) else a for a in self.signature)
-        results = self.function(xp, *arguments)
-        return results if type(results) is tuple else (results,)
+        arguments = tuple(v.name if isinstance(v, _Symbol) else float(v) for v in values)
+        self.steps.append(Step(f"v{len(self.steps)}", operation, arguments))
+        return _Symbol(self, self.steps[-1].name)
 
     def outputs(self, sweep: Sweep, xp: Any, given: Sequence[Array] = ()) -> list[Array]:
         """An array for each result. A sum gets one value for each column of each strip."""

@@ -7,9 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from xcpd._numerics.device import Array, namespace
+from xcpd._numerics.device import Array, to_host
 from xcpd._numerics.flow.box import Box
-from xcpd._numerics.portable import cast, put_rows, take_rows
+from xcpd._numerics.pacing import possibly
+from xcpd._numerics.portable import beside, cast, put_rows, take_rows
 from xcpd._numerics.scores.kernel import Context, Kernel, Slope, take_context, take_shared
 
 ON_BOUNDARY, NOT_CONVERGED, ZERO_GRADIENT, OUT_OF_REACH, PRECISION_LIMIT = range(5)
@@ -23,14 +24,15 @@ STATUS_MEANINGS = {
 
 
 def relative_tolerance(fields: Array) -> float:
-    return 1e-6 if fields.dtype == namespace(fields).float64 else 1e-4
+    return 1e-6 if fields.dtype == np.float64 else 1e-4
 
 
 class Batch:
     """Solvers propose residuals; the batch judges them as the fields that a user would get.
 
     Methods take `rows`, the increasing positions of the members in question, and arrays that
-    hold those members only.
+    hold those members only. Rows are on the host, and all else is on the device. `wanted` flags
+    those of the rows that matter: the others are only there because nobody has looked.
     """
 
     def __init__(
@@ -39,68 +41,77 @@ class Batch:
         prediction: Array,
         context: Context,
         thresholds: np.ndarray,
-        box: Box | None,
+        box: Box,
         fields: Array,
+        relative: float,
     ) -> None:
         self.kernel, self.space, self.xp = kernel, kernel.space, kernel.xp
-        self.prediction, self.context, self.thresholds = prediction, context, thresholds
-        self.box, self.fields = box, fields
+        self.prediction, self.context, self.host_thresholds = prediction, context, thresholds
+        self.box, self.fields, self._relative = box, fields, relative
         self.rows = np.arange(thresholds.size)
+        #: Whether `fields` holds nothing yet.
+        self.blank = True
         #: |S − τ| of each row of `fields`.
-        self.error = np.full(thresholds.size, np.inf)
-        self.evaluations = np.zeros(thresholds.size, dtype=np.int64)
+        self.error = self.xp.full(thresholds.size, np.inf)
+        self.evaluations = self.xp.zeros(thresholds.size, dtype=np.int64)
         #: Why each member failed, should it turn out to have.
-        self.reason = np.full(thresholds.size, NOT_CONVERGED, dtype=np.int8)
+        self.reason = self.xp.full(thresholds.size, NOT_CONVERGED, dtype=np.int64)
 
         # A log-likelihood's zero is an accident of the units. Aim at a share of the height
         # above its floor if that is tighter, and settle for it if τ is too near 0.
         size = np.abs(thresholds)
         height = np.abs(thresholds - kernel.floor) if np.isfinite(kernel.floor) else size
-        relative = relative_tolerance(fields)
-        self.aim = 0.5 * relative * np.minimum(size, height)
-        self.tolerance = 0.98 * relative * np.where(size < 0.01 * height, 0.01 * height, size)
-        self._limits: tuple[Array, Array] | None = None
+        aim = 0.5 * relative * np.minimum(size, height)
+        tolerance = 0.98 * relative * np.where(size < 0.01 * height, 0.01 * height, size)
+        self.thresholds, self.aim, self.tolerance = beside([thresholds, aim, tolerance], fields)
+        self._limits: Box | None = None
 
-    @property
-    def status(self) -> np.ndarray:
-        return np.where(self.error <= self.tolerance, ON_BOUNDARY, self.reason).astype(np.int8)
+    def afresh(self, fields: Array) -> Batch:
+        """The same members with nothing found yet, to be kept in `fields`."""
+        problem = self.kernel, self.prediction, self.context, self.host_thresholds
+        return Batch(*problem, self.box, fields, self._relative)
 
-    def missing(self, rows: np.ndarray) -> np.ndarray:
+    def missing(self, rows: np.ndarray) -> Array:
         """Flags for those of `rows` that are not yet within tolerance."""
-        return ~(self.error[rows] <= self.tolerance[rows])
+        return ~take_rows(self.error <= self.tolerance, rows)
 
-    def limits(self) -> tuple[Array, Array]:
-        """The bounds, as scaled residuals."""
-        assert self.box is not None
-        if self._limits is None:
-            low, high = (bound - self.prediction for bound in (self.box.low, self.box.high))
-            self._limits = self.space.scaled(low), self.space.scaled(high)
-        return self._limits
+    def blame(self, rows: np.ndarray, failed: Array, reason: Array | int) -> None:
+        if possibly(failed):
+            put_rows(self.reason, rows, self.xp.where(failed, reason, take_rows(self.reason, rows)))
+
+    def count(self, rows: np.ndarray, evaluations: Array | int) -> None:
+        put_rows(self.evaluations, rows, take_rows(self.evaluations, rows) + evaluations)
 
     def rebound(self, box: Box) -> None:
         self.box, self._limits = box, None
 
-    def confine(self, residual: Array, rows: np.ndarray) -> Array:
-        if self.box is None:
-            return residual
-        low, high = (take_shared(limit, rows) for limit in self.limits())
-        return self.xp.minimum(self.xp.maximum(residual, low), high)
+    def _residual_limits(self) -> Box:
+        if self._limits is None:
+            scaled, sides = self.space.scaled, self.box[:2]
+            self._limits = Box(*(x if x is None else scaled(x - self.prediction) for x in sides))
+        return self._limits
 
-    def slope(self, residual: Array, rows: np.ndarray, *, steer: bool = False) -> Slope:
-        """The slope at confined residuals."""
-        self.evaluations[rows] += 1
-        context = take_context(self.context, rows)
-        if steer:
-            return self.kernel.steer(residual, context, self.thresholds[rows])
-        return self.kernel.slope(residual, context)
+    def confine(self, residual: Array, rows: np.ndarray) -> Array:
+        return self._residual_limits().clip(residual, rows)
 
     def free(self, direction: Array, residual: Array, rows: np.ndarray) -> Array:
         """`direction`, with 0 in the cells where it points out of the bounds."""
-        if self.box is None:
-            return direction
-        low, high = (take_shared(limit, rows) for limit in self.limits())
-        blocked = ((residual <= low) & (direction < 0)) | ((residual >= high) & (direction > 0))
-        return direction * cast(~blocked, direction.dtype)
+        low, high, _ = self._residual_limits().take(rows)
+        if low is not None:
+            direction = direction * ((residual > low) | (direction > 0))
+        if high is not None:
+            direction = direction * ((residual < high) | (direction < 0))
+        return direction
+
+    def slope(
+        self, residual: Array, rows: np.ndarray, wanted: Array | int = 1, *, steer: bool = False
+    ) -> Slope:
+        """The slope at confined residuals."""
+        self.count(rows, wanted)
+        context = take_context(self.context, rows)
+        if steer:
+            return self.kernel.steer(residual, context, take_rows(self.thresholds, rows))
+        return self.kernel.slope(residual, context)
 
     @cached_property
     def _jitter(self) -> Array:
@@ -113,45 +124,55 @@ class Batch:
         exponent = xp.floor(xp.log2(xp.abs(self.prediction) * 0.9999)) - 23.0
         return xp.exp(exponent * math.log(2)) * self.space.noise
 
-    def offer(self, residual: Array, rows: np.ndarray) -> np.ndarray:
+    def offer(self, residual: Array, rows: np.ndarray, wanted: Array | bool = True) -> Array:
         """Score the bounded, rounded fields of these residuals, and keep any that is closer."""
-        prediction = take_shared(self.prediction, rows)
         residual = self.space.unscaled(residual)
-        if self.kernel.shifts and self.fields.dtype == self.xp.float32:
+        if self.kernel.shifts and self.fields.dtype == np.float32:
             residual = residual + take_shared(self._jitter, rows)
         # A first offer has nothing to beat, so it is made in place.
-        first = rows.size == self.rows.size and np.isinf(self.error).all()
-        if first and self.box is None:
+        in_place = self.blank and rows.size == self.rows.size and self.box.open
+        self.blank, prediction = False, take_shared(self.prediction, rows)
+        if in_place:
             fields = self.xp.add(prediction, residual, out=self.fields)
         else:
-            fields = prediction + residual
-            fields = cast(
-                fields if self.box is None else self.box.clip(fields, rows), self.fields.dtype
-            )
+            fields = cast(self.box.clip(prediction + residual, rows), self.fields.dtype)
         del residual
-        rounded = self.space.scaled(cast(fields, self.space.dtype) - prediction)
-        value = self.kernel.value(rounded, take_context(self.context, rows))
-        self.evaluations[rows] += 1
-        error = np.abs(value - self.thresholds[rows])
-        closer = np.flatnonzero(error < self.error[rows])
-        if closer.size and fields is not self.fields:
-            put_rows(self.fields, rows[closer], take_rows(fields, closer))
-        self.error[rows[closer]] = error[closer]
+        value = self.score(fields, rows)
+        closer = self.record(value, rows, wanted)
+        if not in_place:
+            put_rows(self.fields, rows, fields, closer)
         return value
+
+    def score(self, fields: Array, rows: np.ndarray) -> Array:
+        return self.kernel.value(self._residuals(fields, rows), take_context(self.context, rows))
+
+    def record(self, value: Array, rows: np.ndarray, wanted: Array | bool = True) -> Array:
+        """Note these scores, and flag those that are the closest yet."""
+        self.count(rows, wanted)
+        error, best = abs(value - take_rows(self.thresholds, rows)), take_rows(self.error, rows)
+        closer = (error < best) & wanted
+        put_rows(self.error, rows, self.xp.where(closer, error, best))
+        return closer
 
     def residuals(self, rows: np.ndarray) -> Array:
         """The scaled residuals of the best fields so far."""
-        fields = cast(take_rows(self.fields, rows), self.space.dtype)
-        return self.space.scaled(fields - take_shared(self.prediction, rows))
+        return self._residuals(take_rows(self.fields, rows), rows)
 
-    def finish(self, start: Array) -> None:
-        """Leave a field in every row, and NaN at masked cells."""
-        unset = np.flatnonzero(np.isinf(self.error))
+    def _residuals(self, fields: Array, rows: np.ndarray) -> Array:
+        prediction = take_shared(self.prediction, rows)
+        return self.space.scaled(cast(fields, self.space.dtype) - prediction)
+
+    def finish(self, start: Array) -> tuple[np.ndarray, np.ndarray]:
+        """Leave a field in every row, and NaN at masked cells. Returns status and evaluations."""
+        xp = self.xp
+        status = xp.where(self.error <= self.tolerance, ON_BOUNDARY, self.reason)
+        outcome = to_host(
+            xp.stack([status, self.evaluations, cast(xp.isinf(self.error), np.int64)])
+        )
+        unset = np.flatnonzero(outcome[2])
         if unset.size:
-            fields = take_shared(self.prediction, unset) + self.space.unscaled(
-                take_rows(start, unset)
-            )
-            fields = fields if self.box is None else self.box.clip(fields, unset)
-            put_rows(self.fields, unset, cast(fields, self.fields.dtype))
+            fields = take_shared(self.prediction, unset) + take_rows(start, unset)
+            put_rows(self.fields, unset, cast(self.box.clip(fields, unset), self.fields.dtype))
         if self.space.masked:
             self.fields += self.space.holes
+        return outcome[0], outcome[1]

@@ -3,22 +3,39 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xcpd._numerics.device import Array, namespace
-from xcpd._numerics.portable import beside, cast
+from xcpd._numerics.engines import Formula
+from xcpd._numerics.portable import cast
 from xcpd._numerics.scores.kernel import take_shared
 from xcpd._numerics.space import Space
 
 
-class Box(NamedTuple):
-    """Limits as (members, values), with one row or one column where all are the same."""
+def clamp(xp: Any, values: Any, low: Any, high: Any) -> Any:
+    values = values if low is None else xp.maximum(values, low)
+    return values if high is None else xp.minimum(values, high)
 
-    low: Array
-    high: Array
-    #: Flags for the values that stay on a bound if they start on it, or None if none do.
+
+@Formula
+def _shut(
+    xp: Any, start: Any, edge: Any, sticky: Any, held: Any, bound: Any, other: Any, low: bool
+) -> Any:
+    reached = start <= edge if low else start >= edge
+    return xp.where(reached & (sticky * held > 0), bound, other)
+
+
+class Box(NamedTuple):
+    """Limits as (members, values), with one row or one column where all are the same.
+
+    A side that bounds nothing is None.
+    """
+
+    low: Array | None = None
+    high: Array | None = None
+    #: 1 for the values that stay on a bound if they start on it, or None if none do.
     sticky: Array | None = None
 
     @classmethod
@@ -28,41 +45,49 @@ class Box(NamedTuple):
         bounds: Sequence[tuple[float, float]] | None,
         sticky: Sequence[bool] | None,
         precision: np.dtype,
-    ) -> Box | None:
+    ) -> Box:
         """The bounds of each variable, rounded inwards to the precision of the members."""
         if sticky is not None and len(sticky) != len(space.geometry.blocks):
             raise ValueError(f"sticky={sticky!r} must have one flag for each variable.")
         if bounds is None or not np.isfinite(bounds).any():
-            return None
+            return cls()
         exact = np.array(bounds, dtype=np.float64).T
         near = exact.astype(precision)
         low = np.where(near[0] < exact[0], np.nextafter(near[0], np.inf), near[0])
         high = np.where(near[1] > exact[1], np.nextafter(near[1], -np.inf), near[1])
 
-        def row(values: np.ndarray, masked: float) -> Array:
+        def row(values: np.ndarray, idle: float) -> Array | None:
+            if (values == idle).all():
+                return None
             # Masked cells hold 0, which must stay.
             if (values == values[0]).all() and not space.masked:
                 return space.constant(values[:1])
-            return space.constant(np.where(space.geometry.valid, space.per_cell(values), masked))
+            return space.constant(np.where(space.geometry.valid, space.per_cell(values), idle))
 
-        flags = row(np.array(sticky), False) > 0 if sticky is not None and any(sticky) else None
+        flags = None if sticky is None else row(np.array(sticky), 0)
         return cls(row(low, -np.inf), row(high, np.inf), flags)
 
+    @property
+    def open(self) -> bool:
+        return self.low is None and self.high is None
+
     def take(self, rows: np.ndarray) -> Box:
-        return Box(take_shared(self.low, rows), take_shared(self.high, rows))
+        return Box(*(None if side is None else take_shared(side, rows) for side in self[:2]))
 
     def clip(self, fields: Array, rows: np.ndarray) -> Array:
-        xp, (low, high, _) = namespace(fields), self.take(rows)
-        return xp.minimum(xp.maximum(fields, low), high)
+        return fields if self.open else clamp(namespace(fields), fields, *self.take(rows)[:2])
 
-    def holding(
-        self, prediction: Array, start: Array, held: np.ndarray, precision: np.dtype
-    ) -> Box:
+    def holding(self, prediction: Array, start: Array, held: Array, precision: np.dtype) -> Box:
         """This box, shut on the sticky cells of the `held` members that start on or past a bound.
 
         A start made as bound − prediction was rounded to `precision`, and counts as on the bound.
         """
-        xp, flags = namespace(start), self.sticky & beside(held[:, None], start)
-        dry = flags & (start <= cast(self.low - prediction, precision))
-        full = flags & (start >= cast(self.high - prediction, precision))
-        return Box(xp.where(full, self.high, self.low), xp.where(dry, self.low, self.high))
+
+        def shut(bound: Array | None, other: Array | None, low: bool) -> Array | None:
+            if bound is None:
+                return other
+            other = (np.inf if low else -np.inf) if other is None else other
+            edge = cast(bound - prediction, precision)
+            return _shut(start, edge, self.sticky, held, bound, other, low)
+
+        return Box(shut(self.high, self.low, False), shut(self.low, self.high, True))

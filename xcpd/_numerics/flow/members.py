@@ -8,21 +8,27 @@ from typing import NamedTuple
 import numpy as np
 
 from xcpd._numerics.device import Array
-from xcpd._numerics.flow.batch import NOT_CONVERGED, Batch
+from xcpd._numerics.flow.batch import NOT_CONVERGED, Batch, relative_tolerance
 from xcpd._numerics.flow.box import Box
 from xcpd._numerics.flow.radial import rescale, root_mean_square
 from xcpd._numerics.flow.repulsion import Repulsion, repel
+from xcpd._numerics.flow.rounding import round_members
 from xcpd._numerics.flow.solve import solve
 from xcpd._numerics.flow.stepping import euler
 from xcpd._numerics.geometry import Geometry
-from xcpd._numerics.portable import beside, empty, put_rows, take_rows
+from xcpd._numerics.pacing import unfinished
+from xcpd._numerics.portable import empty, put_rows, take_rows
 from xcpd._numerics.scores.base import Score, kernel_for
-from xcpd._numerics.scores.kernel import Context, Kernel, take_context, take_shared
+from xcpd._numerics.scores.kernel import Context, Kernel, PointwiseKernel, take_context, take_shared
 from xcpd._numerics.scores.pointwise import L2Kernel
 from xcpd._numerics.space import Space
 
 _SOLVERS = {"auto": solve, "euler": euler}
 SOLVERS = tuple(_SOLVERS)
+#: Pointwise flows make no temporary fields, so their batches need not fit in a core's cache.
+_POINTWISE_BATCH = 2**21
+#: What a solver keeps for each member, which is most of the memory where fields are tiny.
+_NUMBERS_A_MEMBER = 64
 
 
 class Members(NamedTuple):
@@ -48,15 +54,15 @@ def score_fields(
     everything = np.arange(residual.shape[0])
     with np.errstate(all="ignore"):
         if isinstance(kernel, L2Kernel):
-            return beside(root_mean_square(space, residual, everything), residual)
-        values = np.empty(everything.size)
+            return root_mean_square(space, residual, everything)
+        values = space.xp.empty(everything.size)
         predictions = _Predictions(kernel, prediction)
         for first in range(0, everything.size, space.batch):
             rows = everything[first : first + space.batch]
             _, context = predictions.of(rows if prediction.shape[0] > 1 else rows * 0)
             fields = space.scaled(space.clean(take_rows(residual, rows)))
-            values[rows] = kernel.value(fields, context)
-    return beside(values, residual)
+            values[first : first + rows.size] = kernel.value(fields, context)
+    return values
 
 
 def flow_members(
@@ -77,9 +83,9 @@ def flow_members(
     """Flow ``prediction[g] + bank[index[g, m]]`` to the level set at ``thresholds[g, m]``.
 
     `scale` and `bounds` have an entry for each variable. The score sees values divided by
-    `scale`; `bounds` are in the field's own units. Status 0 means that the returned, rounded
-    field is inside the bounds and within tolerance. Without `repulsion`, a member does not
-    depend on the others in the call.
+    `scale`; `bounds` are in the field's own units. Status 0 means that the returned field is
+    inside the bounds and within tolerance, or is such a field rounded to float32. Without
+    `repulsion`, a member does not depend on the others in the call.
 
     In a `sticky` variable, a cell that starts on or past a bound stays exactly on it, unless the
     member cannot then reach its level set.
@@ -99,7 +105,7 @@ def flow_members(
     evaluations = np.ones(index.size, dtype=np.int64)
     box = Box.of(space, bounds, sticky, fields.dtype)
     predictions = _Predictions(kernel, prediction)
-    step = space.batch if repulsion is None else max(members, 1)
+    step = _batch_size(kernel, max(members, 1), repulsion is not None)
 
     # Overflow and 0/0 are expected of trial points, and the solvers deal with them.
     with np.errstate(all="ignore"):
@@ -107,38 +113,52 @@ def flow_members(
             # NumPy would copy long rows into a buffer to join them. errstate restores the size.
             np.setbufsize(512)
         todo = np.arange(index.size)
-        plain = box is None and solver == "auto" and repulsion is None
+        plain = box.open and solver == "auto" and repulsion is None
         if plain and index.size and isinstance(kernel, L2Kernel):
-            done = rescale(space, prediction, bank, index, thresholds, shaped, norms)
+            done = rescale(space, prediction, bank, index, thresholds, fields, norms)
             todo = np.flatnonzero(~done)
         for first in range(0, todo.size, step):
             rows = todo[first : first + step]
             in_place = rows[-1] - rows[0] == rows.size - 1
             out = take_rows(fields, rows) if in_place else empty((rows.size, space.size), fields)
-            batch = Batch(kernel, *predictions.of(rows // members), thresholds.flat[rows], box, out)
+            # Small fields flow in float64 whatever their precision, and are rounded at the end.
+            exact = out if out.dtype == space.dtype else empty(out.shape, space.like)
+            problem = (*predictions.of(rows // members), thresholds.flat[rows], box)
+            batch = Batch(kernel, *problem, exact, relative_tolerance(out))
             start = space.clean(take_rows(bank, index.flat[rows]))
-            _arrive(batch, start, solver)
+            _arrive(batch, start, solver, out.dtype)
             if repulsion is not None:
-                repel(batch, repulsion, _SOLVERS[solver])
-            batch.finish(space.scaled(start))
+                repel(batch, members, repulsion, _SOLVERS[solver])
+            if exact is not out:
+                round_members(batch, start, out)
+            status[rows], evaluations[rows] = batch.finish(start)
             if not in_place:
                 put_rows(fields, rows, out)
-            status[rows], evaluations[rows] = batch.status, batch.evaluations
     return Members(shaped, status.reshape(index.shape), evaluations.reshape(index.shape))
 
 
-def _arrive(batch: Batch, start: Array, solver: str) -> None:
+def _batch_size(kernel: Kernel, members: int, whole_cases: bool) -> int:
+    size = kernel.space.batch
+    if whole_cases:
+        # Repulsion keeps a number for each pair of a case's members.
+        size = max(members, size * kernel.space.size // max(kernel.space.size, members))
+    elif isinstance(kernel, PointwiseKernel):
+        size = max(size, _POINTWISE_BATCH // (kernel.space.size + _NUMBERS_A_MEMBER))
+    return size if size < members else size - size % members
+
+
+def _arrive(batch: Batch, start: Array, solver: str, precision: np.dtype) -> None:
     box, rows, scaled = batch.box, batch.rows, batch.space.scaled(start)
-    if box is None or box.sticky is None:
+    if box.sticky is None:
         return _SOLVERS[solver](batch, scaled, rows)
-    batch.rebound(box.holding(batch.prediction, start, rows >= 0, batch.fields.dtype))
+    batch.rebound(box.holding(batch.prediction, start, batch.xp.ones(rows.size, bool), precision))
     _SOLVERS[solver](batch, scaled, rows)
-    released = batch.missing(rows)
+    missed = batch.missing(rows)
     # Euler's steps miss levels that are within reach, so its misses prove nothing.
-    if solver == "auto" and released.any():
-        batch.rebound(box.holding(batch.prediction, start, ~released, batch.fields.dtype))
-        batch.reason[released] = NOT_CONVERGED
-        solve(batch, scaled, rows[released])
+    if solver == "auto" and (released := unfinished(missed)).size:
+        batch.rebound(box.holding(batch.prediction, start, ~missed, precision))
+        batch.blame(rows, missed, NOT_CONVERGED)
+        solve(batch, scaled, released)
 
 
 class _Predictions:

@@ -7,9 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xcpd._numerics.device import Array, to_host
+from xcpd._numerics.device import Array
 from xcpd._numerics.flow.batch import Batch
-from xcpd._numerics.portable import beside, cast, column, dot, put_rows, ratio, take_rows
+from xcpd._numerics.linear import dot
+from xcpd._numerics.pacing import unfinished, unwatched
+from xcpd._numerics.portable import cast, choose_rows, column, put_rows, ratio
 from xcpd._numerics.scores.base import positive, whole
 
 #: Every pair of a case's members has a float64 distance, which makes 0.8 GB for this many.
@@ -56,53 +58,52 @@ def check_repulsion(repulsion: object, members: int) -> None:
         )
 
 
-def repel(batch: Batch, repulsion: Repulsion, solve: Callable[..., None]) -> None:
-    """Spread those members of `batch`, all of one case, that are on their level sets."""
-    rows = np.flatnonzero(~batch.missing(batch.rows))
-    if rows.size < 2:
-        return
-    for _ in range(repulsion.steps):
-        points = batch.residuals(rows)
-        push, radius = _push(batch, points)
-        _, gradient, normal = batch.slope(points, rows)
+def repel(batch: Batch, members: int, repulsion: Repulsion, solve: Callable[..., None]) -> None:
+    """Spread those members of `batch`, which holds whole cases, that are on their level sets."""
+    xp, rows = batch.xp, batch.rows
+    arrived = ~batch.missing(rows).reshape(-1, members)
+    arrived &= arrived.sum(axis=1, keepdims=True) > 1
+    movers, blank = unfinished(arrived.ravel()), xp.zeros((1, 1), dtype=batch.space.dtype)
+    for _ in range(repulsion.steps if movers.size else 0):
+        points = choose_rows(arrived.ravel(), batch.residuals(rows), blank)
+        push, radius = _push(batch, points, arrived)
+        _, gradient, normal = batch.slope(points, rows, arrived.ravel())
         push = batch.free(push, points, rows)
         push = push - normal * column(ratio(dot(gradient, push), dot(gradient, normal)), push)
         # Two members that nearly coincide would otherwise be thrown far off the level set.
-        length = repulsion.step_size * np.sqrt(batch.space.mean_square(push))
-        step = repulsion.step_size * np.minimum(1.0, ratio(radius / 2, length))
-        trial = Batch(
-            batch.kernel,
-            batch.prediction,
-            batch.context,
-            batch.thresholds[rows],
-            batch.box and batch.box.take(rows),
-            batch.xp.empty_like(take_rows(batch.fields, rows)),
-        )
-        solve(trial, points + push * column(step, push), trial.rows)
-        batch.evaluations[rows] += trial.evaluations
+        length = repulsion.step_size * xp.sqrt(batch.space.mean_square(push))
+        step = repulsion.step_size * xp.minimum(ratio(radius / 2, length), 1.0)
+        trial = batch.afresh(xp.empty_like(batch.fields))
+        with unwatched():
+            solve(trial, points + push * column(step, push), movers)
+        batch.count(rows, trial.evaluations)
         # A member that cannot get back stays where it was.
-        back = np.flatnonzero(~trial.missing(trial.rows))
-        if back.size:
-            put_rows(batch.fields, rows[back], take_rows(trial.fields, back))
-            batch.error[rows[back]] = trial.error[back]
+        back = ~trial.missing(rows)
+        put_rows(batch.fields, rows, trial.fields, back)
+        put_rows(batch.error, rows, trial.error, back)
 
 
-def _push(batch: Batch, points: Array) -> tuple[Array, np.ndarray]:
-    """The repulsion on each point, and the point's weighted distance from the prediction."""
-    space, xp = batch.space, batch.xp
-    radius = np.sqrt(space.mean_square(points))
-    centred = points - xp.mean(points, axis=0, keepdims=True)
-    gram = to_host(cast((centred * space.weights) @ centred.T, xp.float64))
-    square = np.diag(gram)
-    closeness = gram * -2.0
-    closeness += square[:, None]
-    closeness += square + (1e-5 * square.mean() or 1.0)
-    np.reciprocal(closeness, out=closeness)
-    np.fill_diagonal(closeness, 0.0)
-    totals = closeness.sum(axis=1)
-    np.fill_diagonal(closeness, -totals)
-    push = beside(closeness, points, points.dtype) @ centred
+def _push(batch: Batch, points: Array, counted: Array) -> tuple[Array, Array]:
+    """The repulsion on each point, and the point's weighted distance from the prediction.
+
+    `counted` is (cases, members). The points that it does not flag are 0.
+    """
+    space, xp, own = batch.space, batch.xp, batch.xp.arange(counted.shape[1])
+    count = xp.maximum(counted.sum(axis=1)[:, None, None], 2)
+    centred = points.reshape(*counted.shape, -1)
+    centred = centred - centred.sum(axis=1, keepdims=True) / cast(count, points.dtype)
+    closeness = cast((centred * space.weights) @ centred.swapaxes(1, 2), np.float64)
+    square = closeness[:, own, own][:, :, None]
+    softening = 1e-5 * (square * counted[:, :, None]).sum(axis=1, keepdims=True) / count
+    closeness *= -2.0
+    closeness += square
+    closeness += square.swapaxes(1, 2) + xp.where(softening > 0, softening, 1.0)
+    xp.divide(counted[:, None, :], closeness, out=closeness)
+    closeness[:, own, own] = 0.0
+    closeness[:, own, own] = -closeness.sum(axis=2)
+    push = (cast(closeness, points.dtype) @ centred).reshape(points.shape)
     # Dividing by the dimension gives the paper's step for residuals of size 1. With more cells
     # than members that step would vanish, so the dimension is that of the members' span.
-    dimension = min(int(space.geometry.valid.sum()), points.shape[0] - 1)
-    return push * column(-(radius**2) / dimension, push), radius
+    dimension = xp.minimum(count[:, 0] - 1, int(space.geometry.valid.sum()))
+    squares = space.mean_square(points)
+    return push * column(-squares.reshape(counted.shape) / dimension, push), xp.sqrt(squares)

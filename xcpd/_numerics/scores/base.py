@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from xcpd._numerics.device import Array, to_host
+from xcpd._numerics.device import Array
 from xcpd._numerics.geometry import Geometry
 from xcpd._numerics.portable import beside, cast
 from xcpd._numerics.scores.kernel import Context, Kernel, Slope
@@ -116,7 +116,7 @@ class BuiltIn(Score):
 
     def value(self, residual: Array, prediction: Array, geometry: Geometry) -> Array:
         kernel, residual, context = self._bind(residual, prediction, geometry)
-        return beside(kernel.value(residual, context), residual)
+        return kernel.value(residual, context)
 
     def gradient(self, residual: Array, prediction: Array, geometry: Geometry) -> Array:
         kernel, residual, context = self._bind(residual, prediction, geometry)
@@ -171,8 +171,8 @@ class _UserKernel(Kernel):
     def prepare(self, prediction: Array) -> Context:
         return (prediction,)
 
-    def value(self, residual: Array, context: Context) -> np.ndarray:
-        value = to_host(self._score.value(residual, context[0], self._geometry))
+    def value(self, residual: Array, context: Context) -> Array:
+        value = beside(self._score.value(residual, context[0], self._geometry), residual)
         self._check_shape("value", value.shape, residual.shape[:1])
         return value.astype(np.float64)
 

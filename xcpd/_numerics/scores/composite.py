@@ -7,18 +7,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from xcpd._numerics.device import Array
+from xcpd._numerics.device import Array, to_host
 from xcpd._numerics.geometry import Geometry
-from xcpd._numerics.portable import choose_rows, column, combine, dot, ratio, take_rows
+from xcpd._numerics.linear import combine, dot
+from xcpd._numerics.pacing import possibly
+from xcpd._numerics.portable import choose_rows, column, ratio
 from xcpd._numerics.scores.base import Batches, BuiltIn, flag, positive
-from xcpd._numerics.scores.kernel import Context, Curve, Kernel, Slope
+from xcpd._numerics.scores.kernel import CompositeKernel, Context, Kernel, Slope
+from xcpd._numerics.scores.log_spectrum import L2SpectralKernel
 from xcpd._numerics.scores.sobolev import SobolevKernel
-from xcpd._numerics.scores.spectral import LogSpectrumKernel, PSDKernel
-from xcpd._numerics.scores.spectral_flow import SpectralFlow, planes
+from xcpd._numerics.scores.spectral import PSDKernel
 from xcpd._numerics.space import Space
-
-_FOURIER_STEPS = 12
-_CHORD_STEPS = 4
 
 
 def median(terms: np.ndarray) -> np.ndarray:
@@ -27,12 +26,6 @@ def median(terms: np.ndarray) -> np.ndarray:
 
 def median_deviation(terms: np.ndarray) -> np.ndarray:
     return median(np.abs(terms - median(terms)))
-
-
-class CompositeKernel(Kernel):
-    def terms(self, residual: Array, context: Context) -> np.ndarray:
-        """(fields, terms), before they are divided by their scales."""
-        raise NotImplementedError
 
 
 class Composite(BuiltIn):
@@ -57,7 +50,7 @@ class Composite(BuiltIn):
             for first in range(0, len(residual), space.batch):
                 rows = slice(first, first + space.batch)
                 context = kernel.prepare(space.clean(prediction[rows]))
-                found.append(kernel.terms(space.clean(residual[rows]), context))
+                found.append(to_host(kernel.terms(space.clean(residual[rows]), context)))
         if not found:
             raise ValueError(f"The {self.name!r} score has no cases to be fitted on.")
         terms = np.concatenate(found)
@@ -117,7 +110,7 @@ class L2Spectral(Composite):
 
     def _build(self, space: Space, scales: Any) -> CompositeKernel:
         weights = np.array([self.l2_weight, self.spectral_weight])
-        return _L2SpectralKernel(space, self.floor, weights / weights.sum() / scales**2)
+        return L2SpectralKernel(space, self.floor, weights / weights.sum() / scales**2)
 
 
 class _LargerKernel(CompositeKernel):
@@ -125,120 +118,40 @@ class _LargerKernel(CompositeKernel):
 
     def __init__(self, space: Space, first: Kernel, second: Kernel, scales: Any) -> None:
         super().__init__(space)
-        self._parts, self._scales = (first, second), scales
+        self._parts, self._scales = (first, second), np.broadcast_to(scales, 2).tolist()
 
     def prepare(self, prediction: Array) -> Context:
         return self._parts[1].prepare(prediction)
 
-    def terms(self, residual: Array, context: Context) -> np.ndarray:
-        return np.stack([part.value(residual, context) for part in self._parts], axis=1)
+    def terms(self, residual: Array, context: Context) -> Array:
+        return self.xp.stack([part.value(residual, context) for part in self._parts], axis=1)
 
-    def value(self, residual: Array, context: Context) -> np.ndarray:
-        return (self.terms(residual, context) / self._scales).max(axis=1)
+    def value(self, residual: Array, context: Context) -> Array:
+        pairs = zip(self._parts, self._scales, strict=True)
+        return self.xp.maximum(*(part.value(residual, context) / k for part, k in pairs))
 
     def slope(self, residual: Array, context: Context) -> Slope:
-        return self.steer(residual, context, np.full(residual.shape[0], np.inf))
+        return self.steer(residual, context, self.xp.full(residual.shape[0], np.inf))
 
-    def steer(self, residual: Array, context: Context, thresholds: np.ndarray) -> Slope:
+    def steer(self, residual: Array, context: Context, thresholds: Array) -> Slope:
         a, b = (part.slope(residual, context) for part in self._parts)
         first = a.value / self._scales[0] >= b.value / self._scales[1]
-        scale = np.where(first, *self._scales)
-        value = np.where(first, a.value, b.value) / scale
+        scale = self.xp.where(first, *self._scales)
+        value = self.xp.where(first, a.value, b.value) / scale
         gradient = choose_rows(first, a.gradient, b.gradient) * column(1 / scale, residual)
         direction = choose_rows(first, a.direction, gradient)
-        if not (value > thresholds).any():
+        if not possibly(value > thresholds):
             return Slope(value, gradient, direction)
         # Going down, the flow meets the ridge where the terms are equal and slides along it. Head
         # for the point at which both have fallen to the threshold, instead of zigzagging.
-        ways = a.direction, b.direction * (1 / float(self._scales[1]))
+        ways = a.direction, b.direction * (1 / self._scales[1])
         (aa, ab), (ba, bb) = ([dot(x.gradient, way) for way in ways] for x in (a, b))
         gap_a, gap_b = (x.value - thresholds * k for x, k in zip((a, b), self._scales, strict=True))
         shares = ratio(
-            np.array([gap_a * bb - gap_b * ab, gap_b * aa - gap_a * ba]), aa * bb - ab * ba
+            self.xp.stack([gap_a * bb - gap_b * ab, gap_b * aa - gap_a * ba]), aa * bb - ab * ba
         )
         both = (value > thresholds) & (shares > 0).all(axis=0) & (aa * bb > 1.01 * ab * ba)
-        if both.any():
-            joint = ways[0] * column(shares[0], residual) + ways[1] * column(shares[1], residual)
+        if possibly(both):
+            joint = combine(list(zip(ways, shares, strict=True)))
             direction = choose_rows(both, joint, direction)
         return Slope(value, gradient, direction)
-
-
-class _L2SpectralKernel(CompositeKernel):
-    def __init__(self, space: Space, floor: float, factors: np.ndarray) -> None:
-        super().__init__(space)
-        self._spectral, self._factors = LogSpectrumKernel(space, floor), factors
-        grids, sizes = self._spectral.grids, {block.size for block in space.geometry.blocks}
-        self._in_fourier_space = not grids.masked and len(grids.stacks) == len(sizes) == 1
-
-    def prepare(self, prediction: Array) -> Context:
-        context = self._spectral.prepare(prediction)
-        return (*context, planes(context[0])) if self._in_fourier_space else context
-
-    def terms(self, residual: Array, context: Context) -> np.ndarray:
-        squares = self.space.mean_square(residual), self._spectral.value(residual, context)
-        return np.sqrt(np.stack(squares, axis=1))
-
-    def value(self, residual: Array, context: Context) -> np.ndarray:
-        return np.sqrt((self.terms(residual, context) ** 2 * self._factors).sum(axis=1))
-
-    def slope(self, residual: Array, context: Context) -> Slope:
-        distance, spectral, _ = self._spectral.slope(residual, context)
-        a, b = self._factors
-        value = np.sqrt(a * self.space.mean_square(residual) + b * distance)
-        spectral *= column(ratio(b / 2, value), residual)
-        radial = residual * column(ratio(a, value), residual)
-        gradient = radial * self.space.weights
-        gradient += spectral
-        # Each term descends in its own norm: the weighted one for ℓ2, the plain one for spectra.
-        radial *= self.space.even_weights
-        radial += spectral
-        return Slope(value, gradient, radial)
-
-    def curve(self, start: Array, context: Context, thresholds: np.ndarray) -> Curve | None:
-        """The chord to where a few steps in Fourier space end, between one pair of transforms."""
-        if not self._in_fourier_space:
-            return None
-        a, b = self._factors
-        square = self.space.mean_square(start)
-        flow = SpectralFlow(self._spectral, start, context, a * square, a, b)
-        value = flow.value
-        first_gap, way = np.abs(thresholds - value), np.sign(thresholds - value)
-        cost, rate = np.ones(value.size, dtype=np.int64), flow.rate()
-        for _ in range(_FOURIER_STEPS):
-            before, gap = flow.value, thresholds - flow.value
-            # A member that has overshot stops too, as its chord already crosses the level set.
-            going = way * gap > 0.08 * first_gap
-            if not going.any():
-                break
-            t = going * ratio(np.clip(gap, -0.4 * first_gap, 0.4 * first_gap), rate)
-            flow.step(t)
-            # The true slope is dominated by coefficients that are about to stop, so take the
-            # rate that the last step achieved.
-            rate = np.maximum(ratio(flow.value - before, t), rate / 8)
-            cost += going
-        chord, spectral_part = flow.chord()
-
-        moved, cross = self.space.mean_square(chord), self.space.mean_square.inner(start, chord)
-
-        def gap_at(s: np.ndarray, spectral: np.ndarray) -> np.ndarray:
-            return np.sqrt(a * (square + s * (2 * cross + s * moved)) + spectral) - thresholds
-
-        # The mean square is a quadratic along the chord, so secant steps need no transforms.
-        old, old_gap = np.zeros(value.size), value - thresholds
-        s = np.ones(value.size)
-        gap = gap_at(s, flow.spectral_part)
-        for step in range(_CHORD_STEPS + 1):
-            new = np.clip(s - gap * ratio(s - old, gap - old_gap), s / 2, s + 0.1)
-            going = np.abs(gap) > 3e-4 * thresholds
-            if step == _CHORD_STEPS or not going.any():
-                break
-            old, old_gap = np.where(going, s, old), np.where(going, gap, old_gap)
-            s = np.where(going, new, s)
-            gap = np.where(going, gap_at(s, spectral_part(s)), gap)
-            cost += going
-
-        def at(t: np.ndarray, rows: np.ndarray) -> Array:
-            along = s[rows] + t * way[rows]
-            return combine([(take_rows(chord, rows), along), (take_rows(start, rows), None)])
-
-        return Curve(at, thresholds + gap, way * (new - s), cost=cost)

@@ -104,10 +104,3 @@ class Grids:
         last = np.cumsum(counts)
         order = np.argsort(self._source, kind="stable")
         return [beside(x, self._space.like) for x in (order, last - counts, last)]
-
-
-def compact(weights: np.ndarray, space: Space) -> Array:
-    """`weights` on the device, as a single column if they do not vary along rows."""
-    if (weights == weights[..., :1]).all():
-        weights = weights[..., :1]
-    return beside(np.ascontiguousarray(weights), space.like, space.dtype)

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import cache, wraps
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xcpd._numerics.device import Array
+from xcpd._numerics.engines import Formula, Sum
 from xcpd._numerics.portable import take_rows, zeros
 from xcpd._numerics.space import Space
 
@@ -18,38 +20,47 @@ Context = tuple[Array, ...]
 class Slope(NamedTuple):
     """A score and its first derivative at some residuals."""
 
-    value: np.ndarray
+    value: Array
     gradient: Array
     #: Steepest ascent in the norm that the flow minimises, at any positive length.
     direction: Array
 
 
+class CellPath(NamedTuple):
+    """A curve on which each cell ignores the others, so that bounds merely clip it."""
+
+    #: A formula: (xp, t, *operands) -> a cell's residual.
+    move: Callable[..., Any]
+    #: Arrays with a row for each member or one for all.
+    operands: tuple[Array, ...]
+
+
 class Curve(NamedTuple):
     """For each member, residuals along which the score rises with a parameter t."""
 
-    #: (t, rows) -> the residuals of those rows.
-    at: Callable[[np.ndarray, np.ndarray], Array]
+    #: (t, rows) -> the residuals of those rows, or else each cell's formula.
+    at: Callable[[Array, np.ndarray], Array] | CellPath
     #: The score at t = 0.
-    value: np.ndarray
+    value: Array
     #: An estimate of the t at which the score is the threshold.
-    guess: np.ndarray
+    guess: Array
     #: The curve ends here.
-    lowest: float | np.ndarray = -np.inf
+    lowest: float | Array = -np.inf
     #: Evaluations spent on making the curve.
-    cost: int | np.ndarray = 1
+    cost: int | Array = 1
+    #: The points that a search for the threshold mostly needs, if there are no bounds.
+    usual_trials: int = 4
 
 
 class Kernel:
     """A score on (fields, values) arrays that are scaled, and 0 at masked cells.
 
-    Numbers of which there is one per field are host float64. Arrays that are returned are 0 at
-    masked cells, and may be the ones passed in, so nobody writes to them.
+    Numbers of which there is one per field are float64, on the device. Arrays that are returned
+    are 0 at masked cells, and may be the ones passed in, so nobody writes to them.
     """
 
     #: No field scores less than this.
     floor = 0.0
-    #: The gradient line of each cell ignores the others, so bounds merely clip `curve`.
-    separable = False
     #: The flow can move every cell by the same amount.
     shifts = False
 
@@ -61,27 +72,55 @@ class Kernel:
         """Work that depends on the predictions alone."""
         return ()
 
-    def value(self, residual: Array, context: Context) -> np.ndarray:
+    def value(self, residual: Array, context: Context) -> Array:
         raise NotImplementedError
 
     def slope(self, residual: Array, context: Context) -> Slope:
         raise NotImplementedError
 
-    def steer(self, residual: Array, context: Context, thresholds: np.ndarray) -> Slope:
+    def steer(self, residual: Array, context: Context, thresholds: Array) -> Slope:
         """`slope`, changed so that a Newton step ends nearer where the gradient line does."""
         return self.slope(residual, context)
 
-    def curve(self, start: Array, context: Context, thresholds: np.ndarray) -> Curve | None:
+    def curve(self, start: Array, context: Context, thresholds: Array) -> Curve | None:
         """The gradient lines through `start`, if they can be had without stepping."""
         return None
 
-    def straighten(self, value: np.ndarray) -> np.ndarray:
+    def straighten(self, value: Array) -> Array:
         """An increasing function of the score that is nearer to linear along `curve`."""
         return value
 
     def anchors(self) -> Array:
         """Residuals with a low score, to head for when a gradient line ends too high."""
         return zeros((1, self.space.size), self.space.like)
+
+
+class CompositeKernel(Kernel):
+    def terms(self, residual: Array, context: Context) -> Array:
+        """(fields, terms), before they are divided by their scales."""
+        raise NotImplementedError
+
+
+class PointwiseKernel(Kernel):
+    """A function of a sum over cells. Its `curve` is a `CellPath`."""
+
+    #: A formula: (xp, residual, *constants) -> a cell's term.
+    loss: Callable[..., Any]
+
+    @property
+    def constants(self) -> tuple[Any, ...]:
+        return (self.space.weights,)
+
+    def from_loss(self, total: Array) -> Array:
+        return total
+
+    def value(self, residual: Array, context: Context) -> Array:
+        return self.from_loss(_summed(self.loss)(residual, *self.constants))
+
+
+@cache
+def _summed(loss: Callable[..., Any]) -> Formula:
+    return Formula(wraps(loss)(lambda *operands: Sum(loss(*operands))))
 
 
 def take_shared(array: Array, rows: np.ndarray) -> Array:

@@ -81,40 +81,35 @@ class _KNNKernel(Kernel):
         # Distances come from products about the mean, so that a large bias cancels nothing.
         self._mean = space.constant(reference.mean(axis=0, dtype=np.float64))
         count = len(reference)
-        gram = np.zeros((count, count))
+        gram = self.xp.zeros((count, count))
         for first in range(0, space.size, 2**14):
             cells = slice(first, min(first + 2**14, space.size))
-            part = cast(self._reference[:, cells] - self._mean[:, cells], self.xp.float64)
-            gram += to_host((part * beside(space.geometry.weights[cells], part)) @ part.T)
-        square = np.diag(gram)
-        self._between = np.maximum(square[:, None] + square - 2 * gram, 0.0)
-        self._square = square
+            part = cast(self._reference[:, cells] - self._mean[:, cells], np.float64)
+            gram += (part * beside(space.geometry.weights[cells], part)) @ part.T
+        self._square = self.xp.diag(gram)
+        self._between = self.xp.maximum(self._square[:, None] + self._square - 2 * gram, 0.0)
 
-    def _nearest(self, residual: Array) -> np.ndarray:
-        weighted = residual - self._mean
+    def _nearest(self, residual: Array) -> Array:
+        xp, weighted = self.xp, residual - self._mean
         weighted *= self.space.weights
-        products = to_host(weighted @ self._reference.T)
         # The squared distance, but for terms that are the same for every reference.
-        distances = self._square - 2 * products
-        return np.sort(np.argpartition(distances, self._k - 1, axis=1)[:, : self._k], axis=1)
+        distances = self._square - 2 * (weighted @ self._reference.T)
+        return xp.sort(xp.argpartition(distances, self._k - 1, axis=1)[:, : self._k], axis=1)
 
-    def _centre(self, neighbours: np.ndarray) -> Array:
+    def _centre(self, neighbours: Array) -> Array:
         centre = take_rows(self._reference, neighbours[:, 0]) * 1.0
         for rows in neighbours.T[1:]:
             centre += take_rows(self._reference, rows)
         centre /= float(self._k)
         return centre
 
-    def _spread(self, neighbours: np.ndarray) -> np.ndarray:
-        pairs = self._between[neighbours[:, :, None], neighbours[:, None, :]]
-        return pairs.reshape(len(neighbours), -1).mean(axis=1) / 2
-
-    def _measure(self, residual: Array) -> tuple[np.ndarray, Array]:
+    def _measure(self, residual: Array) -> tuple[Array, Array]:
         neighbours = self._nearest(residual)
         away = residual - self._centre(neighbours)
-        return self._dimension * (self.space.mean_square(away) + self._spread(neighbours)), away
+        spread = _spread(self._between, neighbours)
+        return self._dimension * (self.space.mean_square(away) + spread), away
 
-    def value(self, residual: Array, context: Context) -> np.ndarray:
+    def value(self, residual: Array, context: Context) -> Array:
         return self._measure(residual)[0]
 
     def slope(self, residual: Array, context: Context) -> Slope:
@@ -123,18 +118,18 @@ class _KNNKernel(Kernel):
         gradient *= 2.0 * self._dimension
         return Slope(value, gradient, away)
 
-    def steer(self, residual: Array, context: Context, thresholds: np.ndarray) -> Slope:
+    def steer(self, residual: Array, context: Context, thresholds: Array) -> Slope:
         """The secant to the level set, or to the centre if the level set is not in this basin."""
         value, gradient, away = self.slope(residual, context)
         square = self._dimension * self.space.mean_square(away)
         wanted = square + thresholds - value
-        secant = np.where(
+        secant = self.xp.where(
             wanted > 0,
-            0.5 + 0.5 * np.sqrt(ratio(wanted, square)),
+            0.5 + 0.5 * self.xp.sqrt(ratio(wanted, square)),
             ratio(value - thresholds, 2 * square),
         )
         at_bottom = (wanted < 0) & (square < 0.05 * (value - thresholds))
-        gradient *= column(np.where(at_bottom, 0.0, secant), gradient)
+        gradient *= column(self.xp.where(at_bottom, 0.0, secant), gradient)
         return Slope(value, gradient, away)
 
     def anchors(self) -> Array:
@@ -142,11 +137,18 @@ class _KNNKernel(Kernel):
         return concat([centres, zeros((1, self.space.size), centres)], axis=0)
 
     @cached_property
-    def _tightest(self) -> np.ndarray:
+    def _tightest(self) -> Array:
         """The tightest groups of k references, by mean shift from each of them."""
-        distances = self._between
+        distances = between = to_host(self._between)
         for _ in range(5):
             groups = np.sort(np.argsort(distances, axis=1, kind="stable")[:, : self._k], axis=1)
-            distances = self._between[groups].mean(axis=1)
+            distances = between[groups].mean(axis=1)
         groups = np.unique(groups, axis=0)
-        return groups[np.argsort(self._spread(groups), kind="stable")[:_ANCHORS]]
+        order = np.argsort(_spread(between, groups), kind="stable")
+        return beside(groups[order[:_ANCHORS]], self._between)
+
+
+def _spread(between: Array, neighbours: Array) -> Array:
+    """The mean squared distance of each group of references from its centre."""
+    pairs = between[neighbours[:, :, None], neighbours[:, None, :]]
+    return pairs.reshape(len(neighbours), -1).mean(axis=1) / 2

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from xcpd._numerics.device import Array
+from xcpd._numerics.engines import Formula, Sum
 from xcpd._numerics.geometry import Geometry
-from xcpd._numerics.portable import column, dot, ratio, take_rows
+from xcpd._numerics.linear import dot
+from xcpd._numerics.portable import column, ratio
 from xcpd._numerics.scores.base import Batches, BuiltIn, positive
-from xcpd._numerics.scores.kernel import Context, Curve, Kernel, Slope
+from xcpd._numerics.scores.kernel import CellPath, Context, Curve, Kernel, PointwiseKernel, Slope
 from xcpd._numerics.space import Space
 
 #: A cell whose variance is below this share of its variable's has shown no spread to fit.
@@ -76,10 +78,26 @@ class StudentT(_Likelihood):
         return _StudentKernel(space, self._fitted("mean"), self._fitted("variance"), self.df)
 
 
-class _GaussianKernel(Kernel):
+def _mahalanobis(xp: Any, residual: Any, mean: Any, whitening: Any) -> Any:
+    white = (residual - mean) * whitening
+    return white * white
+
+
+@Formula
+def _moments_of_rates(xp: Any, start: Any, mean: Any, whitening: Any, rate: Any) -> Any:
+    share = _mahalanobis(xp, start, mean, whitening)
+    first = share * rate
+    return Sum(share), Sum(first), Sum(first * rate)
+
+
+def _spread(xp: Any, t: Any, start: Any, mean: Any, rate: Any) -> Any:
+    return xp.exp(xp.minimum(rate * t, 40)) * (start - mean) + mean
+
+
+class _GaussianKernel(PointwiseKernel):
     """An increasing function of q, the squared Mahalanobis distance."""
 
-    separable = True
+    loss = staticmethod(_mahalanobis)
 
     def __init__(self, space: Space, mean: np.ndarray, variance: np.ndarray) -> None:
         super().__init__(space)
@@ -89,25 +107,26 @@ class _GaussianKernel(Kernel):
         self._mean = space.constant(np.where(valid, mean, 0.0))
         self._precision = space.constant(counts / variance)
         self._whitening = space.constant(np.sqrt(counts / variance))
-        rates = valid * np.median(variance[valid]) / variance
-        self._rates, self._fastest = space.constant(rates), float(rates.max())
+        self._rates = space.constant(valid * np.median(variance[valid]) / variance)
         self._log_volume = float((counts * np.log(variance)).sum() / 2)
         self.floor = self._log_volume + self._dimension / 2 * math.log(2 * math.pi)
 
-    def _height(self, q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _height(self, q: Array) -> tuple[Array, Array]:
         """The score above its floor, and the derivative of that."""
-        return q / 2, np.full(q.shape, 0.5)
+        return q / 2, self.xp.full(q.shape, 0.5)
 
-    def straighten(self, value: np.ndarray) -> np.ndarray:
-        return np.log(2 * (value - self.floor))
+    def straighten(self, value: Array) -> Array:
+        return self.xp.log(2 * (value - self.floor))
 
     def anchors(self) -> Array:
         return self._mean
 
-    def value(self, residual: Array, context: Context) -> np.ndarray:
-        white = residual - self._mean
-        white *= self._whitening
-        return self.floor + self._height(dot(white, white))[0]
+    @property
+    def constants(self) -> tuple[Any, ...]:
+        return self._mean, self._whitening
+
+    def from_loss(self, total: Array) -> Array:
+        return self.floor + self._height(total)[0]
 
     def slope(self, residual: Array, context: Context) -> Slope:
         centred = residual - self._mean
@@ -116,27 +135,15 @@ class _GaussianKernel(Kernel):
         gradient *= column(2 * derivative, gradient)
         return Slope(self.floor + height, gradient, centred * self._rates)
 
-    def curve(self, start: Array, context: Context, thresholds: np.ndarray) -> Curve:
-        centred = start - self._mean
-
-        def at(t: np.ndarray, rows: np.ndarray) -> Array:
-            growth = self._rates * column(t, start)
-            safe = np.abs(t).max() * self._fastest < 39
-            moved = self.xp.exp(growth if safe else self.xp.clip(growth, -80.0, 40.0), out=growth)
-            moved *= take_rows(centred, rows)
-            moved += self._mean
-            return moved
-
+    def curve(self, start: Array, context: Context, thresholds: Array) -> Curve:
         # log q(t) is the cumulant generating function of the rates, weighted by the cells' shares
         # of q. Two cumulants give a first guess that is not thrown by a few fast cells.
-        white = centred * self._whitening
-        speed = white * self._rates
-        q = dot(white, white)
-        first = ratio(dot(white, speed), q)
-        second = ratio(dot(speed, speed), q) - first**2
-        gap = self.straighten(thresholds) - np.log(q)
-        guess = gap / (first + np.sqrt(np.maximum(first**2 + 2 * second * gap, first**2 / 4)))
-        return Curve(at, self.floor + self._height(q)[0], guess)
+        xp, (q, first, second) = self.xp, _moments_of_rates(start, *self.constants, self._rates)
+        first = ratio(first, q)
+        second = ratio(second, q) - first**2
+        gap = self.straighten(thresholds) - xp.log(q)
+        guess = gap / (first + xp.sqrt(xp.maximum(first**2 + 2 * second * gap, first**2 / 4)))
+        return Curve(CellPath(_spread, (start, self._mean, self._rates)), self.from_loss(q), guess)
 
 
 class _StudentKernel(_GaussianKernel):
@@ -150,8 +157,8 @@ class _StudentKernel(_GaussianKernel):
             - math.lgamma(self._power)
         )
 
-    def _height(self, q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._power * np.log1p(q / self._df), self._power / (self._df + q)
+    def _height(self, q: Array) -> tuple[Array, Array]:
+        return self._power * self.xp.log1p(q / self._df), self._power / (self._df + q)
 
-    def straighten(self, value: np.ndarray) -> np.ndarray:
-        return np.log(self._df * np.expm1((value - self.floor) / self._power))
+    def straighten(self, value: Array) -> Array:
+        return self.xp.log(self._df * self.xp.expm1((value - self.floor) / self._power))

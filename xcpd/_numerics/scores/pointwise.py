@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import numpy as np
+from typing import Any
 
 from xcpd._numerics.device import Array
-from xcpd._numerics.portable import column, dot, ratio, take_rows
+from xcpd._numerics.engines import Formula
+from xcpd._numerics.portable import column, ratio
 from xcpd._numerics.scores.base import BuiltIn, positive
-from xcpd._numerics.scores.kernel import Context, Curve, Kernel, Slope
+from xcpd._numerics.scores.kernel import CellPath, Context, Curve, Kernel, PointwiseKernel, Slope
 from xcpd._numerics.space import Space
 
 
@@ -47,92 +48,95 @@ class Huber(BuiltIn):
         return _HuberKernel(space, self.delta)
 
 
-class L2Kernel(Kernel):
-    separable = True
+def _square(xp: Any, residual: Any, weight: Any) -> Any:
+    return residual * residual * weight
 
-    def value(self, residual: Array, context: Context) -> np.ndarray:
-        return np.sqrt(self.space.mean_square(residual))
+
+def _stretch(xp: Any, t: Any, start: Any) -> Any:
+    return start * (1 + t)
+
+
+class L2Kernel(PointwiseKernel):
+    loss = staticmethod(_square)
+
+    def from_loss(self, total: Array) -> Array:
+        return self.xp.sqrt(total)
+
+    def value(self, residual: Array, context: Context) -> Array:
+        return self.xp.sqrt(self.space.mean_square(residual))
 
     def slope(self, residual: Array, context: Context) -> Slope:
         value = self.value(residual, context)
         direction = residual * column(ratio(1.0, value), residual)
         return Slope(value, direction * self.space.weights, direction)
 
-    def curve(self, start: Array, context: Context, thresholds: np.ndarray) -> Curve:
-        def at(t: np.ndarray, rows: np.ndarray) -> Array:
-            return take_rows(start, rows) * column(1 + t, start)
-
-        value = self.value(start, context)
-        return Curve(at, value, ratio(thresholds - value, value), lowest=-1.0)
+    def curve(self, start: Array, context: Context, thresholds: Array) -> Curve:
+        value, path = self.value(start, context), CellPath(_stretch, (start,))
+        return Curve(path, value, ratio(thresholds - value, value), lowest=-1.0, usual_trials=1)
 
 
-class _L1Kernel(Kernel):
-    separable = True
+def _size(xp: Any, residual: Any, weight: Any) -> Any:
+    return xp.abs(residual) * weight
 
-    def value(self, residual: Array, context: Context) -> np.ndarray:
-        return dot(self.xp.abs(residual), self.space.weights)
+
+def _shift(xp: Any, t: Any, start: Any, sign: Any) -> Any:
+    return xp.maximum(xp.abs(start) + t, 0) * sign
+
+
+class _L1Kernel(PointwiseKernel):
+    loss = staticmethod(_size)
 
     def slope(self, residual: Array, context: Context) -> Slope:
         sign = self.xp.sign(residual)
         return Slope(self.value(residual, context), sign * self.space.weights, sign)
 
-    def curve(self, start: Array, context: Context, thresholds: np.ndarray) -> Curve:
-        size, sign = self.xp.abs(start), self.xp.sign(start)
-
-        def at(t: np.ndarray, rows: np.ndarray) -> Array:
-            moved = take_rows(size, rows) + column(t, start)
-            if (t < 0).any():
-                moved = self.xp.clip(moved, 0.0, np.inf)
-            moved *= take_rows(sign, rows)
-            return moved
-
-        value = dot(size, self.space.weights)
-        return Curve(at, value, ratio(thresholds - value, self.space.mean_square(sign)))
+    def curve(self, start: Array, context: Context, thresholds: Array) -> Curve:
+        value, sign = self.value(start, context), self.xp.sign(start)
+        guess = ratio(thresholds - value, self.space.mean_square(sign))
+        return Curve(CellPath(_shift, (start, sign)), value, guess, usual_trials=6)
 
 
-class _HuberKernel(Kernel):
-    separable = True
+def _huber(xp: Any, residual: Any, weight: Any, delta: Any) -> Any:
+    size = xp.abs(residual)
+    pull = xp.minimum(size, delta)
+    return (size - pull * 0.5) * pull * weight
+
+
+@Formula
+def _huber_clock(xp: Any, start: Any, delta: Any) -> Any:
+    """The time at which a cell is where it starts, counted from when it passes δ; and ±δ."""
+    size = xp.abs(start) / delta
+    share = xp.minimum(xp.maximum(size, 1e-37), 1)
+    return size - share + xp.log(share), xp.minimum(xp.maximum(start, -delta), delta) / share
+
+
+def _grow(xp: Any, t: Any, clock: Any, signed_delta: Any) -> Any:
+    """|r| grows exponentially up to δ, and linearly after it."""
+    now = clock + t
+    before = xp.minimum(now, 0)
+    return (now - before + xp.exp(before)) * signed_delta
+
+
+class _HuberKernel(PointwiseKernel):
+    loss = staticmethod(_huber)
 
     def __init__(self, space: Space, delta: float) -> None:
         super().__init__(space)
-        self._delta = delta
+        self._delta = float(delta)
 
-    def value(self, residual: Array, context: Context) -> np.ndarray:
-        return self._parts(residual)[0]
+    @property
+    def constants(self) -> tuple[Any, ...]:
+        return self.space.weights, self._delta
 
     def slope(self, residual: Array, context: Context) -> Slope:
-        value, _, pull = self._parts(residual)
-        return Slope(value, pull * self.space.weights, pull)
-
-    def _parts(self, residual: Array) -> tuple[np.ndarray, np.ndarray, Array]:
-        """The score, the mean square of the clipped residual, and that residual."""
         pull = self.xp.clip(residual, -self._delta, self._delta)
-        square = self.space.mean_square(pull)
-        return self.space.mean_square.inner(pull, residual) - square / 2, square, pull
+        return Slope(self.value(residual, context), pull * self.space.weights, pull)
 
-    def straighten(self, value: np.ndarray) -> np.ndarray:
-        return np.log(value)
+    def straighten(self, value: Array) -> Array:
+        return self.xp.log(value)
 
-    def curve(self, start: Array, context: Context, thresholds: np.ndarray) -> Curve:
-        xp = self.xp
-        value, square, pull = self._parts(start)
-        # |r| grows exponentially up to δ and linearly after it. `clock` is the time at which
-        # each cell is where it starts, counted from when it passes δ.
-        clock = xp.abs(start)
-        clock /= self._delta
-        share = xp.clip(clock, 1e-37, 1.0)
-        clock -= share
-        clock += xp.log(share)
-        signed_delta = pull
-        signed_delta /= share
-
-        def at(t: np.ndarray, rows: np.ndarray) -> Array:
-            now = take_rows(clock, rows) + column(t, start)
-            before = xp.clip(now, -np.inf, 0.0)
-            now -= before
-            now += xp.exp(before, out=before)
-            now *= take_rows(signed_delta, rows)
-            return now
-
-        rate = ratio(square, value)
-        return Curve(at, value, ratio(np.log(ratio(thresholds, value)), rate))
+    def curve(self, start: Array, context: Context, thresholds: Array) -> Curve:
+        value = self.value(start, context)
+        rate = ratio(self.space.mean_square(self.xp.clip(start, -self._delta, self._delta)), value)
+        guess = ratio(self.xp.log(ratio(thresholds, value)), rate)
+        return Curve(CellPath(_grow, _huber_clock(start, self._delta)), value, guess)

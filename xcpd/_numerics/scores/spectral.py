@@ -7,19 +7,27 @@ instead would either freeze the poles or fill them with leakage from the tropics
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xcpd._numerics.device import Array, namespace
+from xcpd._numerics.engines import Formula, Sum
 from xcpd._numerics.fourier import irfft2, rfft2
-from xcpd._numerics.portable import beside, cast, column, dot, flat, ratio, take_rows, total
+from xcpd._numerics.linear import dot
+from xcpd._numerics.pacing import candidates, unfinished
+from xcpd._numerics.portable import beside, cast, column, flat, put_rows, ratio, take_rows
 from xcpd._numerics.scores.base import BuiltIn
 from xcpd._numerics.scores.grids import Grids
 from xcpd._numerics.scores.kernel import Context, Curve, Kernel, Slope
 from xcpd._numerics.space import Space
 
-_NEWTON_STEPS = 12
+_USUAL_NEWTON_STEPS, _NEWTON_STEPS = 6, 12
+
+
+@Formula
+def _absolute(xp: Any, excess: Any) -> Any:
+    return Sum(xp.abs(excess))
 
 
 class PSD(BuiltIn):
@@ -37,7 +45,7 @@ class PSD(BuiltIn):
         return PSDKernel(space)
 
 
-class _FourierKernel(Kernel):
+class FourierKernel(Kernel):
     def __init__(self, space: Space) -> None:
         super().__init__(space)
         self.grids = Grids(space)
@@ -71,7 +79,7 @@ class _FourierKernel(Kernel):
         return power
 
 
-class PSDKernel(_FourierKernel):
+class PSDKernel(FourierKernel):
     shifts = True
 
     def prepare(self, prediction: Array) -> Context:
@@ -80,9 +88,9 @@ class PSDKernel(_FourierKernel):
     def _over_channels(self, values: Array) -> Array:
         return values if values.shape[1] == 1 else self.xp.sum(values, axis=1, keepdims=True)
 
-    def _compare(self, residual: Array, context: Context) -> tuple[np.ndarray, list, list]:
+    def _compare(self, residual: Array, context: Context) -> tuple[Array, list, list]:
         """The score, and for each stack the field's spectrum and its excess of power."""
-        xp, value = self.xp, np.zeros(residual.shape[0])
+        xp, value = self.xp, self.xp.zeros(residual.shape[0])
         fields, excesses = [], []
         for error, predicted in zip(self.transform(residual), context, strict=True):
             field = error + predicted
@@ -91,12 +99,12 @@ class PSDKernel(_FourierKernel):
             excess = xp.real(error) * xp.real(both)
             excess += xp.imag(error) * xp.imag(both)
             excess = self._over_channels(excess)
-            value += total(flat(xp.abs(excess)))
+            value += _absolute(flat(excess))
             fields.append(field)
             excesses.append(excess)
         return value, fields, excesses
 
-    def value(self, residual: Array, context: Context) -> np.ndarray:
+    def value(self, residual: Array, context: Context) -> Array:
         return self._compare(residual, context)[0]
 
     def slope(self, residual: Array, context: Context) -> Slope:
@@ -110,7 +118,7 @@ class PSDKernel(_FourierKernel):
         gradient = self.invert(spectra)
         return Slope(value, gradient, gradient)
 
-    def curve(self, start: Array, context: Context, thresholds: np.ndarray) -> Curve | None:
+    def curve(self, start: Array, context: Context, thresholds: Array) -> Curve | None:
         """Each amplitude grows or decays exponentially, and stops if it meets the prediction's."""
         if self.grids.masked:
             return None
@@ -126,21 +134,25 @@ class PSDKernel(_FourierKernel):
                 _Modes(field, power, excess, xp.sign(excess), half * (size / max(sizes)), meeting)
             )
 
-        def at(t: np.ndarray, rows: np.ndarray) -> Array:
+        def at(t: Array, rows: np.ndarray) -> Array:
             changes = [take_rows(m.field, rows) * xp.expm1(m.growth(t, rows)[0]) for m in parts]
             return take_rows(start, rows) + self.invert(changes)
 
         # Newton steps on the spectrum itself need no transforms.
-        guess, cost = np.zeros(value.size), np.zeros(value.size, dtype=np.int64)
-        live = np.arange(value.size)
-        for _ in range(_NEWTON_STEPS):
-            now, rate = np.sum([modes.measure(guess[live], live) for modes in parts], axis=0)
-            target = thresholds[live]
-            gap = np.where(target > value[live], now * np.log(ratio(target, now)), target - now)
-            guess[live] += np.nan_to_num(ratio(gap, rate), posinf=0.0, neginf=0.0)
-            cost[live] += 1
-            live = live[np.abs(gap) > 1e-3 * target]
-            if not live.size:
+        guess, cost = xp.zeros(value.size), xp.zeros(value.size, dtype=np.int64)
+        going = xp.ones(value.size, dtype=bool)
+        for step in range(_NEWTON_STEPS):
+            live = candidates(going)
+            t, target, first, wanted = (
+                take_rows(x, live) for x in (guess, thresholds, value, going)
+            )
+            now, rate = (sum(x) for x in zip(*(m.measure(t, live) for m in parts), strict=True))
+            gap = xp.where(target > first, now * xp.log(ratio(target, now)), target - now)
+            change = ratio(gap, rate)
+            cost += going
+            put_rows(guess, live, xp.where(wanted & xp.isfinite(change), t + change, t))
+            put_rows(going, live, wanted & (abs(gap) > 1e-3 * target))
+            if not unfinished(going, step + 1, _USUAL_NEWTON_STEPS).size:
                 break
         return Curve(at, value, guess, cost=cost)
 
@@ -156,7 +168,7 @@ class _Modes(NamedTuple):
     #: Minus the change in log amplitude that takes each to the prediction's power.
     meeting: Array
 
-    def growth(self, t: np.ndarray, rows: np.ndarray) -> tuple[Array, Array]:
+    def growth(self, t: Array, rows: np.ndarray) -> tuple[Array, Array]:
         """The change in log amplitude by time `t`, and which coefficients are still moving."""
         xp, meeting = namespace(self.sign), take_rows(self.meeting, rows)
         free = self.speed * column(t, meeting)
@@ -164,7 +176,7 @@ class _Modes(NamedTuple):
         exponent *= take_rows(self.sign, rows)
         return xp.clip(exponent, -20.0, 20.0), free > meeting
 
-    def measure(self, t: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def measure(self, t: Array, rows: np.ndarray) -> tuple[Array, Array]:
         """The score at time `t`, and its derivative."""
         xp, power = namespace(self.sign), take_rows(self.power, rows)
         exponent, moving = self.growth(t, rows)
@@ -175,50 +187,3 @@ class _Modes(NamedTuple):
         gained += power
         gained *= self.speed
         return value, 2 * dot(flat(gained), flat(moving))
-
-
-class LogSpectrumKernel(_FourierKernel):
-    """The mean squared difference of log(1 + P / floor), with each layer's mean removed."""
-
-    def __init__(self, space: Space, floor: float) -> None:
-        super().__init__(space)
-        self.power_floor = floor
-        self._channels = sum(stack.shape[0] for stack in self.grids.stacks)
-
-    def log_power(self, spectrum: Array) -> tuple[Array, Array]:
-        spectrum[..., 0, 0] = 0
-        power = self.power(spectrum)
-        if self.power_floor != 1:
-            power /= self.power_floor
-        return power, self.xp.log1p(power)
-
-    def prepare(self, prediction: Array) -> Context:
-        spectra = self.prediction_spectra(prediction)
-        powers, logs = zip(*(self.log_power(spectrum) for spectrum in spectra), strict=True)
-        return (*spectra, *logs, *powers)
-
-    def _compare(self, residual: Array, context: Context) -> tuple[np.ndarray, list]:
-        value, parts = np.zeros(residual.shape[0]), []
-        for i, field in enumerate(self.transform(residual)):
-            field += context[i]
-            power, gap = self.log_power(field)
-            gap -= context[len(self.halves) + i]
-            share = 1 / (self._channels * gap.shape[2] * gap.shape[3])
-            value += share * dot(flat(gap), flat(gap))
-            parts.append((field, power, gap, share))
-        return value, parts
-
-    def value(self, residual: Array, context: Context) -> np.ndarray:
-        return self._compare(residual, context)[0]
-
-    def slope(self, residual: Array, context: Context) -> Slope:
-        value, parts = self._compare(residual, context)
-        for (field, power, gap, share), half, stack in zip(
-            parts, self.halves, self.grids.stacks, strict=True
-        ):
-            power += 1.0
-            gap /= power
-            gap *= half * (4 * share * math.prod(stack.shape[1:]) / self.power_floor)
-            field *= gap
-        gradient = self.invert([part[0] for part in parts])
-        return Slope(value, gradient, gradient)

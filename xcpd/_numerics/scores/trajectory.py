@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from xcpd._numerics.device import Array, to_host
+from xcpd._numerics.device import Array, namespace
 from xcpd._numerics.geometry import Geometry
-from xcpd._numerics.portable import beside, column, concat, device_dot, flat, ratio, zeros
+from xcpd._numerics.portable import beside, cast, concat, ratio
 from xcpd._numerics.scores.base import positive
-from xcpd._numerics.scores.composite import Composite, CompositeKernel
-from xcpd._numerics.scores.kernel import Context, Slope
+from xcpd._numerics.scores.composite import Composite
+from xcpd._numerics.scores.kernel import CompositeKernel, Context, Slope
 from xcpd._numerics.space import Space
 
 _TERMS = ("position", "velocity", "curvature", "speed", "turning", "length")
@@ -72,85 +72,97 @@ def _cells(geometry: Geometry) -> np.ndarray:
 
 
 def _difference(x: Array) -> Array:
-    return x[..., 1:] - x[..., :-1]
+    return x[..., 1:, :] - x[..., :-1, :]
 
 
-def _difference_transpose(x: Array) -> Array:
-    edge = zeros((*x.shape[:-1], 1), x)
-    return -_difference(concat([edge, x, edge], axis=-1))
+def _add_difference_transpose(total: Array, x: Array) -> Array:
+    total[..., 1:, :] += x
+    total[..., :-1, :] -= x
+    return total
+
+
+def _over_points(terms: Array) -> Array:
+    terms = terms.reshape(-1, terms.shape[-1])
+    # NumPy would add up a single column in another order, and so round it differently.
+    wide = concat([terms, terms], axis=1) if terms.shape[1] == 1 else terms
+    return wide.sum(axis=0, dtype=np.float64)[: terms.shape[1]]
+
+
+def _shape(steps: Array) -> tuple[Array, Array, Array]:
+    """Speeds, unsigned turning angles, and numbers with the sign of each turn's side."""
+    xp, (x, y) = namespace(steps), steps
+    speed = xp.sqrt(x * x + y * y)
+    inner, cross = x[:-1] * x[1:] + y[:-1] * y[1:], x[:-1] * y[1:] - y[:-1] * x[1:]
+    # The paper's arccos, without its loss of precision on straight tracks.
+    turn = xp.where(speed[:-1] * speed[1:] > 0, xp.arctan2(abs(cross), inner), math.pi / 2)
+    return speed, turn, cross
 
 
 class _TrajectoryKernel(CompositeKernel):
-    """Tracks are (fields, 2, points); what has one value per point is (fields, 1, points)."""
+    """Tracks are (2, points, fields): they are short, so the long loops run over the fields."""
 
     def __init__(self, space: Space, factors: np.ndarray) -> None:
         super().__init__(space)
-        self._factors = factors
+        self._factors = factors.tolist()
         cells = _cells(space.geometry)
-        self._order = beside(cells.ravel(), space.like)
+        self._order = beside(cells, space.like)
         self._unorder = beside(np.argsort(cells.ravel()), space.like)
         # A step or a turn counts as much as the least of its points, so none spans a gap.
         points = space.geometry.weights[cells]
-        steps = np.minimum(points[:, 1:], points[:, :-1]).min(axis=0, keepdims=True)
-        turns = np.minimum(steps[:, 1:], steps[:, :-1])
-        weights = (points, steps.repeat(2, 0), turns.repeat(2, 0), steps, turns)
-        self._weights = [space.constant(w / (w.sum() or 1.0)) for w in weights]
-        self._in_path = space.constant(steps > 0)
+        steps = np.minimum(points[:, 1:], points[:, :-1]).min(axis=0)
+        turns = np.minimum(steps[1:], steps[:-1])
+        weights = (points, np.stack([steps] * 2), np.stack([turns] * 2), steps, turns)
+        self._weights = [space.constant(w / (w.sum() or 1.0))[0, ..., None] for w in weights]
+        self._in_path = space.constant(steps > 0).T
 
     def _track(self, fields: Array) -> Array:
-        return fields.take(self._order, axis=1).reshape(fields.shape[0], 2, -1)
-
-    def _shape(self, steps: Array) -> tuple[Array, Array, Array]:
-        """Speeds, unsigned turning angles, and the side to which each turn goes."""
-        xp, x, y = self.xp, steps[:, :1, :], steps[:, 1:, :]
-        speed = xp.sqrt(x * x + y * y)
-        inner = x[..., :-1] * x[..., 1:] + y[..., :-1] * y[..., 1:]
-        cross = x[..., :-1] * y[..., 1:] - y[..., :-1] * x[..., 1:]
-        # The paper's arccos, without its loss of precision on straight tracks.
-        moving = speed[..., :-1] * speed[..., 1:] > 0
-        return (
-            speed,
-            xp.where(moving, xp.arctan2(xp.abs(cross), inner), math.pi / 2),
-            xp.sign(cross),
-        )
+        return self.xp.ascontiguousarray(fields.T).take(self._order, axis=0)
 
     def prepare(self, prediction: Array) -> Context:
         steps = _difference(self._track(prediction))
-        return (steps, *self._shape(steps)[:2])
+        return (self.xp.ascontiguousarray(concat([*steps, *_shape(steps)[:2]], axis=0).T),)
 
-    def _compare(self, residual: Array, context: Context) -> tuple[np.ndarray, list, tuple]:
-        position = self._track(residual)
-        velocity = _difference(position)
-        steps = context[0] + velocity
-        speed, turn, side = self._shape(steps)
-        errors = (position, velocity, _difference(velocity), speed - context[1], turn - context[2])
+    def _compare(self, residual: Array, context: Context) -> tuple[list, list, tuple]:
+        position, predicted = self._track(residual), self.xp.ascontiguousarray(context[0].T)
+        velocity, count = _difference(position), position.shape[1] - 1
+        steps = predicted[: 2 * count].reshape(2, count, -1) + velocity
+        speed, turn, side = _shape(steps)
+        turn -= predicted[3 * count :]
+        faster = speed - predicted[2 * count : 3 * count]
+        errors = (position, velocity, _difference(velocity), faster, turn)
         pulls = [error * w for error, w in zip(errors, self._weights, strict=True)]
-        sums = [device_dot(flat(a), flat(b)) for a, b in zip(pulls, errors, strict=True)]
-        sums.append(device_dot(flat(errors[3]), flat(self._in_path)))
-        squares = to_host(self.xp.stack(sums, axis=1))
-        length = squares[:, 5].copy()
-        squares[:, 5] = length**2
-        return squares, pulls, (steps, speed, side, length)
+        squares = [_over_points(a * b) for a, b in zip(pulls, errors, strict=True)]
+        length = _over_points(faster * self._in_path)
+        return [*squares, length**2], pulls, (steps, speed, side, length)
 
-    def terms(self, residual: Array, context: Context) -> np.ndarray:
-        return np.sqrt(self._compare(residual, context)[0])
+    def _combined(self, squares: list[Array]) -> Array:
+        return self.xp.sqrt(sum(x * k for x, k in zip(squares, self._factors, strict=True)))
 
-    def value(self, residual: Array, context: Context) -> np.ndarray:
-        return np.sqrt((self._compare(residual, context)[0] * self._factors).sum(axis=1))
+    def terms(self, residual: Array, context: Context) -> Array:
+        return self.xp.sqrt(self.xp.stack(self._compare(residual, context)[0], axis=1))
+
+    def value(self, residual: Array, context: Context) -> Array:
+        return self._combined(self._compare(residual, context)[0])
 
     def slope(self, residual: Array, context: Context) -> Slope:
-        squares, pulls, (steps, speed, side, length) = self._compare(residual, context)
-        value = np.sqrt((squares * self._factors).sum(axis=1))
-        pulls.append(self._in_path * column(length, steps))
-        position, velocity, curvature, on_speed, on_turn, on_length = (
-            pull * float(factor) for pull, factor in zip(pulls, self._factors, strict=True)
+        xp, (squares, pulls, (steps, speed, side, length)) = (
+            self.xp,
+            self._compare(residual, context),
         )
-        safe = self.xp.where(speed > 0, speed, 1.0)
-        along = steps / safe
-        across = concat([-along[:, 1:, :], along[:, :1, :]], axis=1) / safe
-        on_steps = velocity + _difference_transpose(curvature) + along * (on_speed + on_length)
-        on_steps += across * _difference_transpose(on_turn * side)
-        gradient = flat(position + _difference_transpose(on_steps))
-        gradient = self.xp.take(gradient, self._unorder, axis=1)
-        gradient *= column(ratio(1.0, value), gradient)
+        value = self._combined(squares)
+        pulls.append(self._in_path * cast(length, steps.dtype))
+        for pull, factor in zip(pulls, self._factors, strict=True):
+            pull *= factor
+        position, on_steps, curvature, on_speed, on_turn, on_length = pulls
+        inverse = 1 / (speed + (speed == 0))
+        along = (on_speed + on_length) * inverse
+        across = _add_difference_transpose(xp.zeros_like(speed), on_turn * xp.sign(side))
+        across *= inverse * inverse
+        on_steps += steps * along
+        on_steps[0] -= steps[1] * across
+        on_steps[1] += steps[0] * across
+        _add_difference_transpose(position, _add_difference_transpose(on_steps, curvature))
+        position *= cast(ratio(1.0, value), steps.dtype)
+        gradient = position.reshape(-1, value.size).take(self._unorder, axis=0)
+        gradient = xp.ascontiguousarray(gradient.T)
         return Slope(value, gradient, gradient * self.space.inverse_weights)

@@ -6,8 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from xcpd._numerics.device import Array, to_host
-from xcpd._numerics.portable import beside, concat, device_dot, ratio, take_rows
+from xcpd._numerics.device import Array
+from xcpd._numerics.linear import dot
+from xcpd._numerics.portable import beside, concat, ratio, take_rows
 from xcpd._numerics.scores.base import BuiltIn, flag, whole
 from xcpd._numerics.scores.db2 import Pyramid
 from xcpd._numerics.scores.grids import Grids
@@ -45,7 +46,7 @@ class Wavelet(BuiltIn):
 
 
 class _WaveletKernel(Kernel):
-    """A band is one orientation at one scale. Host arrays are (fields, bands × channels).
+    """A band is one orientation at one scale. Their sizes are (fields, bands × channels).
 
     The flow is steepest in the norm of the coefficients: it rescales each band and transforms
     back. That is the gradient flow wherever the transform is orthogonal. The plain gradient
@@ -63,7 +64,8 @@ class _WaveletKernel(Kernel):
                 shares = ratio(pooled, pooled.sum(axis=(2, 3), keepdims=True))
                 self._weights += [beside(shares, space.like, space.dtype)] * 3
                 sizes += [pooled[0, 0].size] * (3 * stack.shape[0])
-        self._sizes = np.array(sizes, dtype=np.float64)
+        self._sizes = beside(sizes, space.like, np.float64)
+        self._redundant = sum(sizes) > 1.02 * space.size
         self._noise = 64 * float(self.xp.finfo(space.dtype).eps)
 
     def _analyse(self, residual: Array) -> tuple[list[Array], np.ndarray]:
@@ -72,10 +74,10 @@ class _WaveletKernel(Kernel):
         squares = []
         for band, weights in zip(bands, self._weights, strict=True):
             shape = (*band.shape[:2], -1)
-            squares.append(device_dot(*(x.reshape(shape) for x in (band * weights, band))))
-        return bands, np.sqrt(to_host(concat(squares, axis=1)))
+            squares.append(dot(*(x.reshape(shape) for x in (band * weights, band))))
+        return bands, self.xp.sqrt(concat(squares, axis=1))
 
-    def _combine(self, bands: list[Array], factors: np.ndarray, back: Callable) -> Array:
+    def _combine(self, bands: list[Array], factors: Array, back: Callable) -> Array:
         """Transform back the bands, each multiplied by a factor for every field and channel."""
         on_device = beside(factors[:, :, None, None], self.space.like, self.space.dtype)
         scaled, first = [], 0
@@ -86,11 +88,11 @@ class _WaveletKernel(Kernel):
         parts = [back(p, scaled[i * each : (i + 1) * each]) for i, p in enumerate(self._pyramids)]
         return self._grids.join(parts)
 
-    def _inverse(self, rms: np.ndarray) -> np.ndarray:
+    def _inverse(self, rms: Array) -> Array:
         """1 / rms, but 0 for a band that holds only rounding errors."""
         return ratio(rms > self._noise * rms.max(axis=1, keepdims=True), rms)
 
-    def value(self, residual: Array, context: Context) -> np.ndarray:
+    def value(self, residual: Array, context: Context) -> Array:
         return self._analyse(residual)[1].sum(axis=1) / 3
 
     def slope(self, residual: Array, context: Context) -> Slope:
@@ -101,22 +103,22 @@ class _WaveletKernel(Kernel):
         direction = self._combine(bands, inverse / self._sizes, Pyramid.synthesise)
         return Slope(rms.sum(axis=1) / 3, gradient, self._grids.restrict(direction))
 
-    def curve(self, start: Array, context: Context, thresholds: np.ndarray) -> Curve | None:
+    def curve(self, start: Array, context: Context, thresholds: Array) -> Curve | None:
         """Each band's size changes at a steady rate, until it is 0."""
         # That holds only as far as the transform is orthogonal: not on small or masked grids.
-        if self._grids.masked or self._sizes.sum() > 1.02 * self.space.size:
+        if self._grids.masked or self._redundant:
             return None
         bands, rms = self._analyse(start)
         rates = self._inverse(rms) / self._sizes
 
-        def at(t: np.ndarray, rows: np.ndarray) -> Array:
-            change = np.maximum(rates[rows] * t[:, None], -1.0)
+        def at(t: Array, rows: np.ndarray) -> Array:
+            change = self.xp.maximum(rates[rows] * t[:, None], -1.0)
             moved = self._combine([take_rows(b, rows) for b in bands], change, Pyramid.synthesise)
             return take_rows(start, rows) + self._grids.restrict(moved)
 
-        guess = np.zeros(thresholds.size)
+        guess = self.xp.zeros(thresholds.size)
         for _ in range(8):
-            factors = np.maximum(1 + rates * guess[:, None], 0.0)
+            factors = self.xp.maximum(1 + rates * guess[:, None], 0.0)
             gap = 3 * thresholds - (rms * factors).sum(axis=1)
             guess += ratio(gap, (rms * rates * (factors > 0)).sum(axis=1))
         return Curve(at, rms.sum(axis=1) / 3, guess, lowest=-(rms * self._sizes).max(axis=1))
