@@ -133,3 +133,20 @@ def test_undated_cases_are_learnt_once():
     once = cal.update(prediction[40:], truth[40:], learn=True)
     assert once.scores.size == 60
     same(once, once.update(prediction[40:], truth[40:], learn=True), prediction[:2])
+
+
+@pytest.mark.parametrize("margins", [None, "location_scale"])
+def test_truths_with_gaps_are_learnt_from(margins):
+    prediction, truth = persistent(330, 0.9)
+    gappy = truth.where(np.random.default_rng(1).random(truth.shape) > 0.2)
+    cal = prediction[:300].cpd.calibrate(truth, margins=margins, missing="keep")
+    cal = cal.update(prediction[:329], gappy, learn=True)
+    assert cal.scores.size == 329
+    with pytest.raises(ValueError, match="already in it"):
+        cal.update(prediction[328], gappy, learn=False)
+    for base in ("responses", "residuals"):
+        members = prediction[329].cpd.sample(cal, 329, base=base).compute()
+        assert members.notnull().all()
+    # Where yesterday's error is known, 90% of it is expected to last.
+    moved, last = members.mean("sample") - prediction[329], gappy[328] - prediction[328]
+    assert (moved * last).sum() / (last**2).sum() == pytest.approx(0.9, abs=0.2)

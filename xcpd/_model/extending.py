@@ -9,14 +9,18 @@ import numpy as np
 
 from xcpd._model.analogues.shapes import summarise_starts
 from xcpd._model.bank import Bank
-from xcpd._model.fields import ErrorMeter, per_cell, zero_masked
+from xcpd._model.fields import ErrorMeter, clipped, per_cell, zero_masked
+from xcpd._model.filling import ErrorFiller, with_nan
+from xcpd._model.gaps import gaps_in
 from xcpd._model.learning import taught
-from xcpd._model.model import Model
-from xcpd._model.pairs import RESIDUAL, Batch, Pairs
+from xcpd._model.model import LatentSpace, Model
+from xcpd._model.pairs import RESIDUAL, TRUTH, Batch, Pairs
 from xcpd._model.thresholds import adapted
+from xcpd._numerics.geometry import Geometry
 
 #: Many cases at once must not move the level by more than they missed it.
 _LARGEST_MOVE = 0.5
+_FILLER_VALUES = 2**20
 
 
 def extend(
@@ -32,6 +36,8 @@ def extend(
 
     The scores are from before it saw them, so they are out of sample just as the old ones are.
     """
+    if model.settings.missing == "keep":
+        pairs = _with_whole_truths(model, pairs)
     pairs = pairs.with_stacks({RESIDUAL: pairs.derive(partial(_residuals, model))})
     errors, described, starts = pairs.collect(partial(_measure, model))
     pvalues = np.empty(len(pairs))
@@ -63,12 +69,44 @@ def extend(
 def _residuals(model: Model, span: slice, batch: Batch) -> np.ndarray:
     residual = np.empty(batch.truth.shape, np.result_type(batch.prediction, batch.truth))
     for space in model.spaces(batch, str, None):
-        found = space.residual(batch.truth[space.rows])
-        if space.group.memory is not None:
-            # At the size of the archive's, like the rest of the bank.
-            found /= per_cell(np.divide(space.scale or 1, space.group.scale or 1), model.geometry)
-        residual[space.rows] = found
+        residual[space.rows] = space.residual(batch.truth[space.rows]) / _spread(space)
     return zero_masked(residual, model.geometry)
+
+
+def _spread(space: LatentSpace) -> np.ndarray | float:
+    """The size of its errors over that of the bank's, which stays the archive's."""
+    if space.group.memory is None:
+        return 1.0
+    return per_cell(np.divide(space.scale or 1, space.group.scale or 1), space.geometry)
+
+
+def _with_whole_truths(model: Model, pairs: Pairs) -> Pairs:
+    """A base field must be whole, so gaps are drawn as the bank's latest errors suggest."""
+    bank, geometry = model.bank, model.geometry
+    if not any(pairs.only(TRUTH).map(partial(_has_gaps, geometry))):
+        return pairs
+    count = int(np.clip(_FILLER_VALUES // geometry.size, 16, 256))
+    latest = np.sort(np.argsort(bank.cases.order, kind="stable")[-count:])
+    filler = ErrorFiller.fit(bank.residuals.read(latest), bank.cases[latest], geometry)
+    whole = pairs.with_stacks({TRUTH: pairs.derive(partial(_whole_truths, model, filler))})
+    return replace(whole, truth_ids=np.arange(len(pairs)))
+
+
+def _has_gaps(geometry: Geometry, span: slice, batch: Batch) -> bool:
+    return gaps_in(batch.truth, geometry) is not None
+
+
+def _whole_truths(model: Model, filler: ErrorFiller, span: slice, batch: Batch) -> np.ndarray:
+    truths = with_nan(batch.truth)
+    forecasts = Batch(batch.cases, {k: v for k, v in batch.fields.items() if k != TRUTH})
+    for space in model.spaces(forecasts, str, None):
+        truth, spread = truths[space.rows], _spread(space)
+        residual = np.where(np.isnan(truth), np.nan, space.residual(truth) / spread)
+        latent = space.centre + spread * filler(residual, batch.cases[space.rows])
+        drawn = space.maps.decode(latent.astype(space.centre.dtype)[:, None])[:, 0]
+        drawn = clipped(drawn, model.geometry, model.settings.bounds)
+        truths[space.rows] = np.where(np.isnan(truth) & model.geometry.valid, drawn, truth)
+    return truths
 
 
 def _measure(model: Model, span: slice, batch: Batch) -> list[np.ndarray]:

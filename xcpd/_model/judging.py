@@ -74,7 +74,12 @@ def _as_if_whole(model: Model, space: LatentSpace, scores: np.ndarray) -> np.nda
     def over_these_cells(span: slice, residual: np.ndarray, truth: np.ndarray) -> np.ndarray:
         residual = zero_masked(residual, model.geometry)
         centre = centres(truth, residual, model.geometry, model.margins.standard)
-        return score_on(None, group.score, space.geometry, residual, centre, group.scale)
+        scores = score_on(None, group.score, space.geometry, residual, centre, group.scale)
+        if group.memory is None:
+            return scores
+        # The archive's residuals still hold what learning has taken out of their scores.
+        unlearnt = score_on(None, group.score, model.geometry, residual, centre, group.scale)
+        return scores + (group.scores[span] - unlearnt)
 
     truths = bank.truths.select(bank.truth_rows[group.rows])
     alike = np.sort(

@@ -6,6 +6,7 @@ import numpy as np
 
 from xcpd._messages import some
 from xcpd._model.cases import CaseTable
+from xcpd._model.filling import with_nan
 from xcpd._model.model import Model
 from xcpd._model.pairs import TRUTH, Pairs
 from xcpd._model.screening import truth_marks
@@ -28,6 +29,8 @@ def seen(model: Model, pairs: Pairs, *, labelled: bool) -> np.ndarray:
     if old.size:
         before, now = _at(past.select(old), cells), _at(truths.select(new), cells)
         same = np.isclose(before, now, rtol=0, atol=1e-6 * np.nanmax(abs(before)), equal_nan=True)
+        # The bank's truths are filled where they had gaps.
+        same |= np.isnan(with_nan(now))
         labelled = same.all(axis=1).mean() > 0.5
     found = np.isin(identity, np.concatenate([bank.cases.identity, model.fitted_on])) & labelled
     if np.isnan(pairs.cases.start).all():

@@ -67,12 +67,13 @@ def _examine(
     if may_be_pending and (gaps := gaps_in(batch.truth, model.geometry)) is not None:
         faults[lacks_variable(~gaps, model.geometry)] = _EMPTY
 
-    # A case with gaps cannot be a base field, whichever way `missing` lets it be scored.
-    rule = "raise" if model.settings.missing == "raise" else "drop"
+    # Unless its gaps are filled, a case cannot be a base field even if it can be scored.
+    rule = "drop" if model.settings.missing == "mask" else model.settings.missing
     judge = Judge(replace(model, settings=replace(model.settings, missing=rule)), layout.locate)
     scores, rows = np.full(len(batch), np.nan), np.flatnonzero(faults == "")
     if rows.size:
-        scores[rows] = judge.score(batch if rows.size == len(batch) else batch[rows])[:, 0]
+        sound = batch if rows.size == len(batch) else batch[rows]
+        scores[rows] = judge.score(sound, comparable=True)[:, 0]
     for row in rows:
         before = model.groups[batch.cases.group[row]].thresholds.ordered
         if not np.isfinite(scores[row]):

@@ -133,7 +133,7 @@ def add_calibration(parser: Any) -> Any:
     add(
         "--missing",
         choices=MISSING_RULES,
-        help="on gaps beyond a fixed mask: stop, drop the cells, drop the cases, or use what is there",
+        help="on gaps beyond a fixed mask: stop, drop the cells or the cases, or use what is there",
     )
     add_device(group)
     return group
