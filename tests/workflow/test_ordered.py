@@ -27,6 +27,8 @@ def extremes(n=60, shape=(3, 4), dtype="float64"):
     [
         ({}, "float32"),
         ({"correction": "linear", "score": "l1"}, "float64"),
+        ({"margins": "location_scale"}, "float32"),
+        ({"margins": "censored", "bounds": (270, None)}, "float64"),
         ({"bounds": (270, 300), "score": "sobolev"}, "float64"),
     ],
 )

@@ -55,6 +55,15 @@ class Margins(ABC):
     #: Latent values have a mean of 0 and a spread of 1 in all cells, so members can be arranged.
     standard: ClassVar[bool] = False
 
+    @property
+    def chooses(self) -> bool:
+        """Whether a case's bases are chosen to span the past errors, and not drawn at random."""
+        return self.standard
+
+    @property
+    def arranges(self) -> bool:
+        return self.standard
+
     @classmethod
     def takes(cls, settings: Settings) -> bool:
         return any(isinstance(name, str) and name in cls.names for name in settings.margins or ())

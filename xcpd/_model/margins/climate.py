@@ -13,11 +13,14 @@ from xcpd._model.climate.timeline import Timeline, month_of
 from xcpd._model.filling import with_nan
 from xcpd._model.margins.base import Maps, Margins, Stored
 from xcpd._model.margins.climate_seasons import Seasons
-from xcpd._model.pairs import PREDICTION, TRUTH, Batch, Pairs
+from xcpd._model.margins.scaled import Scaled
+from xcpd._model.pairs import PREDICTION, RESIDUAL, TRUTH, Batch, Pairs
 from xcpd._model.settings import Settings
 from xcpd._model.stacks import Stack
 from xcpd._numerics.device import Array, namespace, to_host
 from xcpd._numerics.geometry import Bounds, Geometry
+
+_SHUFFLES = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +64,8 @@ class Normals:
 
     gauges: Gauges
     tables: dict[str, tuple[np.ndarray, np.ndarray]]
+    #: For each variable, what is added to its offsets.
+    gains: tuple[float, ...]
 
     @classmethod
     def of(cls, pairs: Pairs) -> Normals:
@@ -79,31 +84,34 @@ class Normals:
             sums = np.where(sums[0] > 0, sums, sums.sum(axis=1, keepdims=True))
             mean, square = sums[1:] / np.maximum(sums[0], 1)
             tables[name] = months, np.stack([mean, square - mean**2], axis=1).astype(np.float32)
-        return cls(gauges, tables)
+        return cls(gauges, tables, (0.0,) * len(gauges))
 
     @np.errstate(invalid="ignore", divide="ignore")
     def move(self, batch: Batch) -> Move:
         change, ratio = (to_host(batch.fields[name]) for name in (CHANGE, VARIANCE))
         normals = np.empty((len(batch), 2, change.shape[1]), np.float32)
-        slope = np.empty_like(ratio)
+        offset, slope = np.empty((2, *change.shape), change.dtype)
         for name, rows in batch.cases.by_group():
             months, table = self.tables[name]
             normals[rows] = Timeline(np.zeros(1), months).read(table[None], batch.cases.valid[rows])
-        for cells, gauge in self.gauges:
+        for (cells, gauge), gain in zip(self.gauges, self.gains, strict=True):
             slope[:, cells] = np.sqrt(ratio[:, cells].clip(gauge.steepest**-2, gauge.steepest**2))
-        offset = joined(self.gauges, "offset", change, slope, normals[:, 0], normals[:, 1])
+            own = (part[:, cells] for part in (change, slope, normals[:, 0], normals[:, 1]))
+            offset[:, cells] = gauge.offset(*own) + gain
         xp = namespace(batch.prediction)
-        return Move(self.gauges, xp.asarray(offset.astype(change.dtype)), xp.asarray(slope))
+        return Move(self.gauges, xp.asarray(offset), xp.asarray(slope))
 
 
 @dataclass(frozen=True, eq=False)
 class Climate(Margins):
     kind = "climate"
     standard = True
+    #: Even spacing serves one case's forecast, but would cut off a long run's extremes.
+    arranges = False
 
     normals: Normals
     #: The margins of the truths, once the model's slow change is taken out of them.
-    observed: Margins
+    observed: Scaled
 
     @classmethod
     def takes(cls, settings: Settings) -> bool:
@@ -114,13 +122,38 @@ class Climate(Margins):
         normals = Normals.of(pairs[np.flatnonzero(fitting)])
         steady = pairs.derive(partial(_unmoved, normals))
         # The seasonal terms take only the shape of a prediction.
-        pairs = replace(pairs, stacks={PREDICTION: steady, TRUTH: steady})
-        observed, residuals = Seasons.fit(pairs, settings, fitting)
-        return cls(normals, observed), residuals
+        stacks = {PREDICTION: steady, TRUTH: steady}
+        observed, residuals = Seasons.fit(replace(pairs, stacks=stacks), settings, fitting)
+        margins = cls(normals, observed)
+        if any(gauge.proportional for _, gauge in normals.gauges):
+            sample = pairs.with_stacks({RESIDUAL: residuals})[np.flatnonzero(fitting)].sample()
+            margins = cls(replace(normals, gains=margins._gains(sample, pairs.geometry)), observed)
+        return margins, residuals
+
+    def _gains(self, sample: Batch, geometry: Geometry) -> tuple[float, ...]:
+        """Noise in a scale raises a skewed variable's mean. These restore the observed totals."""
+        maps, latent, truth = self.at(sample), sample.fields[RESIDUAL], with_nan(sample.truth)
+        made, gains = np.zeros(truth.shape), []
+        # Steps of the golden ratio fall in with no season.
+        for step in (np.arange(1, _SHUFFLES + 1) * 0.618034 % 1 * len(sample)).astype(int):
+            made += maps.decode(np.roll(latent, step, axis=0)[:, None])[:, 0] / _SHUFFLES
+        for cells, gauge in self.normals.gauges:
+            counted = geometry.valid[cells] & ~np.isnan(truth + made)[:, cells]
+            own, seen = (gauge.height(side[:, cells][counted]) for side in (made, truth))
+            skewed = gauge.proportional and seen.size and seen.std() > seen.mean() / 3 and own.any()
+            gains.append(
+                float(np.clip(np.log(seen.mean() / own.mean()), -0.2, 0.2)) if skewed else 0.0
+            )
+        return tuple(gains)
 
     @property
     def seasonal(self) -> bool:
         return self.observed.seasonal
+
+    @property
+    def chooses(self) -> bool:
+        """Chosen fields of rain add up to several per cent too much."""
+        return not any(variable.bounded for variable in self.observed.variables)
 
     def at(self, batch: Batch) -> Maps:
         maps = self.observed.at(batch)
@@ -129,12 +162,12 @@ class Climate(Margins):
     def dump(self) -> Stored:
         tables = self.normals.tables.items()
         normals = [{"group": name, "months": m.tolist(), "table": t} for name, (m, t) in tables]
-        return {"normals": normals, "observed": self.observed.dump()}
+        return {"normals": normals, "gains": self.normals.gains, "observed": self.observed.dump()}
 
     @classmethod
     def load(cls, stored: Stored, geometry: Geometry, bounds: Bounds | None) -> Self:
         tables = {g["group"]: (np.array(g["months"]), g["table"]) for g in stored["normals"]}
-        normals = Normals(gauges_of(geometry.blocks, bounds), tables)
+        normals = Normals(gauges_of(geometry.blocks, bounds), tables, tuple(stored["gains"]))
         return cls(normals, Seasons.load(stored["observed"], geometry, bounds))
 
 

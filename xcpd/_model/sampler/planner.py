@@ -91,7 +91,7 @@ class Planner:
             return self.chooser.nearest(name, run, self.pools.similar(name, key, 3 * n, anchor))
         if self.by_similarity:
             return self.pools.similar(name, key, n, anchor)
-        if self._standard:
+        if self._model.margins.chooses:
             return self.chooser.draw(name, key, n)
         return self.pools.at_random(name, key, n)
 

@@ -73,7 +73,7 @@ class Sampler:
         few = (
             _FEWEST_ARRANGED <= n <= min(MOST_CHOSEN, _ARRANGED_VALUES // self.model.geometry.size)
         )
-        return self.model.margins.standard and plain and few
+        return self.model.margins.arranges and plain and few
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "planner"}
