@@ -33,7 +33,7 @@ def probe_cells(geometry: Geometry) -> np.ndarray:
     """(variable, probe): cells spread over each variable in proportion to their weights."""
     if Memory not in geometry._cache:
         weights = [geometry.weights[block.cells] for block in geometry.blocks]
-        steps = np.arange(min(_PROBES, max(map(np.count_nonzero, weights))))
+        steps = np.arange(min(_PROBES, max(int((own > 0).sum()) for own in weights)))
         # The golden ratio keeps the probes from falling in with the length of a row.
         shares = (steps + (0.5 + steps * 0.6180339887) % 1) / steps.size
         geometry._cache[Memory] = np.array(
@@ -101,17 +101,18 @@ class Memory:
         then = np.maximum(np.searchsorted(self.orders, order - HORIZONS + 0.5) - 1, 0)
         known = self.trail[then].astype(np.float64)
         foreseen = (self._weights[..., None, :] @ known)[..., 0, :]
-        probes, field = residuals[:, cells] / unit[:, None], residuals.mean(axis=0)
+        expected = self.expected(0, geometry)
+        left = residuals - expected
+        weighted = np.square(left).mean(axis=0) * geometry.weights
+        starts = [block.start for block in geometry.blocks]
+        square = np.add.reduceat(weighted, starts) * unit.size / unit**2
+        share = _LARGEST_ERROR / np.maximum(np.sqrt(square) / self.spread[0], _LARGEST_ERROR)
+        field = expected + per_cell(share.astype(left.dtype), geometry) * left.mean(axis=0)
 
-        surprise = np.sqrt(((probes - foreseen[0]) ** 2).mean(axis=(0, 2))) / self.spread[0]
-        if (surprise > _LARGEST_ERROR).any():
-            share = _LARGEST_ERROR / np.maximum(surprise, _LARGEST_ERROR)
-            probes = foreseen[0] + share[:, None] * (probes - foreseen[0])
-            expected = self.expected(0, geometry)
-            field = expected + per_cell(share, geometry) * (field - expected)
-
-        mean = probes.mean(axis=0)
-        squares = ((mean - foreseen) ** 2).mean(axis=-1) + probes.var(axis=0).mean(axis=-1)
+        # The probes only say how much worse the later horizons are than the first.
+        mean = field[cells] / unit[:, None]
+        squares = ((mean - foreseen) ** 2).mean(axis=-1)
+        squares = np.maximum(squares - squares[0] + square * share**2, 0)
         products = np.concatenate([known @ known.swapaxes(2, 3), known @ mean[..., None]], axis=3)
         means = self.means + RATES[:, None] * (field.astype(np.float32) - self.means)
         latest = (means[:, cells] / unit[:, None]).swapaxes(0, 1)[None]
