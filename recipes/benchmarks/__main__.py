@@ -10,13 +10,14 @@ import tempfile
 import time
 from pathlib import Path
 
-from recipes.benchmarks import in_memory, jobs, on_disk, recovery
+from recipes.benchmarks import device, in_memory, jobs, on_disk, recovery
 from recipes.benchmarks.data import FULL, SMOKE, Bench
 from recipes.benchmarks.measure import machine
 
 SECTIONS = {
     "jobs": jobs.jobs,
     "scores": in_memory.scores,
+    "device": device.host_share,
     "graph": in_memory.graph,
     "throughput": on_disk.throughput,
     "memory": on_disk.memory,

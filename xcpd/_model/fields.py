@@ -47,8 +47,10 @@ def clipped(fields: Array, geometry: Geometry, bounds: Bounds | None) -> Array:
     if bounds is None:
         return fields
     xp = namespace(fields)
-    low, high = xp.asarray(per_cell(np.array(bounds, dtype=fields.dtype).T, geometry))
-    return xp.clip(fields, low, high)
+    inside = xp.empty_like(fields)
+    for block, limits in zip(geometry.blocks, np.array(bounds, fields.dtype), strict=True):
+        xp.clip(fields[..., block.cells], *limits, out=inside[..., block.cells])
+    return inside
 
 
 def divisor(sizes: np.ndarray) -> np.ndarray:

@@ -100,7 +100,7 @@ class Stack(ABC):
     ) -> list[T]:
         """`function(span, *batches)` for each batch of this stack and `others`, on `device`."""
         spans = self.spans(others, device)
-        return _on(device, lambda span: function(span, *self._batches(span, others, device)), spans)
+        return each_span(device, lambda span: function(span, *self._batches(span, others, device)), spans)
 
     def derive(
         self,
@@ -118,11 +118,11 @@ class Stack(ABC):
             batch = function(span, *self._batches(span, others, device))
             result[span] = to_host(batch) if xp is np else xp.asarray(batch)
 
-        _on(device, fill, spans or self.spans(others, device))
+        each_span(device, fill, spans or self.spans(others, device))
         return MemoryStack(result)
 
 
-def _on(device: str, function: Callable[[slice], T], spans: Sequence[slice]) -> list[T]:
+def each_span(device: str, function: Callable[[slice], T], spans: Sequence[slice]) -> list[T]:
     # Threads would multiply a GPU's working memory, and would each start on the first device.
     if device == "cpu":
         return in_threads(function, spans)

@@ -128,7 +128,7 @@ def _answers(
     manner = (device_holding(fields[PREDICTION]), of_members)
     task = partial(_ask, state, cases, manner, question, arguments)
     name = partial(token, state.fingerprint, cases, fields, question, *arguments)
-    return map_cases(task, fields, 1 if levels is None else levels.size, name)
+    return map_cases(task, fields, 1 if levels is None else levels.size, name, manner[0])
 
 
 def _ask(

@@ -18,7 +18,7 @@ from xcpd._model.cases import CaseTable
 from xcpd._model.fields import score_on
 from xcpd._model.gaps import Locate, gap_error, without
 from xcpd._model.pairs import PREDICTION, TRUTH, Batch
-from xcpd._numerics.device import to_host
+from xcpd._numerics.device import Array, namespace, to_host
 from xcpd._numerics.geometry import Geometry
 from xcpd._numerics.missing import both_usable, usable
 from xcpd._numerics.scores import Score
@@ -66,11 +66,10 @@ def plain_scores(
 
         first = da.broadcast_to(first, shape, chunks=(sides[0].chunks[0], geometry.size))
     else:
-        first = np.broadcast_to(to_host(first), shape)
-    task = _PlainScore(
-        chosen, geometry, found.table, missing, layout.locate, device_holding(sides[0])
-    )
-    return map_cases(task, {**found.fields, "first": first}, 1, lambda: uuid.uuid4().hex), found
+        first = namespace(first).broadcast_to(first, shape)
+    task = _PlainScore(chosen, geometry, found.table, missing, layout.locate)
+    fields = {**found.fields, "first": first}
+    return map_cases(task, fields, 1, lambda: uuid.uuid4().hex, device_holding(sides[0])), found
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,14 +79,17 @@ class _PlainScore:
     cases: CaseTable
     missing: str
     locate: Locate
-    device: str
 
-    def __call__(self, rows: np.ndarray, fields: Mapping[str, np.ndarray]) -> np.ndarray:
+    def __call__(self, rows: np.ndarray, fields: Mapping[str, Array]) -> np.ndarray:
         batch = Batch(self.cases[rows], fields)
         prediction, truth = batch.prediction, batch.truth
         fixed, ok = usable(fields["first"][0]), both_usable(prediction, truth)
-        fixed = np.ones(self.geometry.size, bool) if fixed is None else fixed
-        ok = np.ones(truth.shape, bool) if ok is None else ok
+        if fixed is None and ok is None:
+            return score_on(None, self.score, self.geometry, truth - prediction, prediction)
+        xp = namespace(truth)
+        residual = truth - prediction if ok is None else xp.where(ok, truth, 0) - xp.where(ok, prediction, 0)
+        fixed = np.ones(self.geometry.size, bool) if fixed is None else to_host(fixed)
+        ok = np.ones(truth.shape, bool) if ok is None else to_host(ok)
         odd = np.flatnonzero((ok != fixed).any(axis=1))
         if odd.size and self.missing == "raise":
             has_less = (fixed & ~ok[odd[0]]).any()
@@ -97,6 +99,5 @@ class _PlainScore:
         scores = np.full(len(truth), np.nan)
         for at in [np.setdiff1d(np.arange(len(truth)), odd), *odd[:, None]]:
             if at.size and (geometry := without(~ok[at[0]], self.geometry)) is not None:
-                residual = np.where(ok[at], truth[at], 0) - np.where(ok[at], prediction[at], 0)
-                scores[at] = score_on(self.device, self.score, geometry, residual, prediction[at])
+                scores[at] = score_on(None, self.score, geometry, residual[at], prediction[at])
         return scores

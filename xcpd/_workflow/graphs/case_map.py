@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from xcpd._labels.fields.indexing import is_lazy
-from xcpd._model.stacks import BATCH_BYTES, spans_between
-from xcpd._numerics.device import to_host
+from xcpd._model.stacks import batch_rows, each_span, spans_between
+from xcpd._numerics.device import Array, namespace, to_device
 from xcpd._workflow.graphs.lazy_stack import in_blocks
 from xcpd._workflow.graphs.names import shared
 
 #: Takes the rows of some cases and their (cases, values) fields; gives (cases, width).
-Task = Callable[[np.ndarray, Mapping[str, np.ndarray]], np.ndarray]
+Task = Callable[[np.ndarray, Mapping[str, Array]], np.ndarray]
 
 
 def _lone_block(blocks: Any) -> Any:
@@ -29,18 +29,18 @@ def on_single_blocks(function: Callable[..., Any], *arguments: Any) -> Any:
     return function(*map(_lone_block, arguments))
 
 
-def map_cases(task: Task, fields: Mapping[str, Any], width: int, token: Callable[[], str]) -> Any:
+def map_cases(task: Task, fields: Mapping[str, Any], width: int, token: Callable[[], str], device: str = "cpu") -> Any:
     """(cases, samples, width), from fields of (cases, values) or (cases, samples, values).
 
-    The task sees each sample as a case of its own.
+    The task sees each sample as a case of its own, with its fields on `device`.
     """
     arrays = [field if field.ndim == 3 else field[:, None] for field in fields.values()]
-    work, rows = (task, tuple(fields)), np.arange(arrays[0].shape[0])
+    work, rows = (task, tuple(fields), device), np.arange(arrays[0].shape[0])
     largest = max(arrays, key=lambda array: (is_lazy(array), array.size))
     if not is_lazy(largest):
-        step = max(1, BATCH_BYTES * rows.size // max(1, largest.nbytes))
+        step = batch_rows(max(1, largest[0].nbytes), device)
         spans = spans_between([*range(0, rows.size, step), rows.size])
-        return np.concatenate([_run(work, rows[s], *(a[s] for a in arrays)) for s in spans])
+        return np.concatenate(each_span(device, lambda s: _run(work, rows[s], *(a[s] for a in arrays)), spans))
     import dask.array as da
 
     lengths, name = largest.chunks[0], token()
@@ -60,12 +60,10 @@ def map_cases(task: Task, fields: Mapping[str, Any], width: int, token: Callable
     )
 
 
-def _run(work: tuple[Task, tuple[str, ...]], rows: np.ndarray, *blocks: Any) -> np.ndarray:
-    (task, names), samples = work, max(block.shape[1] for block in blocks)
-    fields = {
-        name: np.broadcast_to(to_host(block), (rows.size, samples, block.shape[2])).reshape(
-            rows.size * samples, -1
-        )
-        for name, block in zip(names, blocks, strict=True)
-    }
+def _run(work: tuple[Task, tuple[str, ...], str], rows: np.ndarray, *blocks: Any) -> np.ndarray:
+    (task, names, device), samples, fields = work, max(block.shape[1] for block in blocks), {}
+    for name, block in zip(names, blocks, strict=True):
+        block = to_device(block, device)
+        block = namespace(block).broadcast_to(block, (rows.size, samples, block.shape[2]))
+        fields[name] = block.reshape(rows.size * samples, -1)
     return task(np.repeat(rows, samples), fields).reshape(rows.size, samples, -1)
