@@ -105,7 +105,9 @@ def spanning_order(
     herding). `apart` is each point's squared length outside the space of `points`.
     """
     length = (points**2).sum(axis=1) + apart
-    distance = np.sqrt(np.maximum(length[:, None] + length - 2 * points @ points.T, 0))
+    distance = length[:, None] + length
+    distance -= 2 * points @ points.T
+    np.sqrt(np.maximum(distance, 0, out=distance), out=distance)
     np.fill_diagonal(distance, 0)
     attraction = distance @ (weights / weights.sum())
     repulsion = np.zeros_like(attraction)
@@ -113,5 +115,5 @@ def spanning_order(
     while len(picks) < n:
         attraction[picks[-1]] = np.inf
         repulsion += distance[picks[-1]]
-        picks.append(int(np.argmin(attraction - repulsion / (len(picks) + 0.5))))
+        picks.append(int((attraction - repulsion / (len(picks) + 0.5)).argmin()))
     return np.array(picks)

@@ -14,8 +14,9 @@ import numpy as np
 
 
 def squared_distances(features: np.ndarray, point: np.ndarray) -> np.ndarray:
-    offset = features - point
-    return np.einsum("ij,ij->i", offset, offset)
+    from scipy.spatial.distance import cdist
+
+    return cdist(point[None], features, "sqeuclidean")[0]
 
 
 def nearest(distances: np.ndarray, k: int) -> np.ndarray:
@@ -43,18 +44,17 @@ class LocalRanks:
     @classmethod
     def build(cls, features: np.ndarray, scores: np.ndarray, k: int, kin: np.ndarray) -> LocalRanks:
         """Cases with the same `kin` are not neighbours, as a new case has none of its own here."""
-        from scipy.spatial.distance import cdist
-
-        n = scores.size
+        n, lengths = scores.size, (features**2).sum(axis=1)
         k = max(1, min(k, n - np.unique(kin, return_counts=True)[1].max()))
         reach, below, below_inner = np.empty(n), np.empty(n, int), np.empty(n, int)
-        for start in range(0, n, 256):
-            rows = np.arange(start, min(start + 256, n))
-            distances = cdist(features[rows], features, "sqeuclidean")
+        for rows in np.array_split(np.arange(n), -(-n // 64)):
+            # Each row's own length would not change the order.
+            distances = -2 * features[rows] @ features.T
+            distances += lengths
             distances[kin[rows, None] == kin] = np.inf
             close = np.argpartition(distances, k - 1, axis=1)[:, :k]
             smaller = scores[close] < scores[rows, None]
-            reach[rows] = distances[rows - start, close[:, -1]]
+            reach[rows] = ((features[rows] - features[close[:, -1]]) ** 2).sum(axis=1)
             below[rows], below_inner[rows] = smaller.sum(axis=1), smaller[:, :-1].sum(axis=1)
         return cls(scores, k, reach, below, below_inner)
 

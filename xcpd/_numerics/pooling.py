@@ -14,6 +14,8 @@ from xcpd._numerics.resident import resident
 
 #: Bins a variable in the pooled field from which patterns and similarity are taken.
 SKETCH_BINS = 1024
+#: A call to scipy costs as much as transposing this many values.
+_CALL_CELLS = 2048
 
 
 def _bins(block: Block, count: int, square: bool) -> np.ndarray:
@@ -71,6 +73,8 @@ class Pooling:
     def means(self, fields: Array) -> np.ndarray:
         """(cases, bins), on the host. Masked cells are never read."""
         xp, matrix = namespace(fields), self.matrix
+        if xp is np and fields.shape[1] < _CALL_CELLS:
+            return np.ascontiguousarray((matrix @ fields.T).T)
         if xp is np:
             return np.stack([matrix @ field for field in fields])
         terms = fields[:, resident(matrix.indices, fields)] * resident(matrix.data, fields)
