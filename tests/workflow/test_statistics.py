@@ -11,6 +11,7 @@ from scipy import stats
 from xcpd._numerics import draws, risk
 from xcpd._numerics.neighbours import LocalRanks, squared_distances
 from xcpd._numerics.quantiles import cases_needed, conformal_rank
+from xcpd._numerics.ranks import replace_by_rank
 from xcpd._numerics.regression import Regression
 
 
@@ -93,3 +94,12 @@ def test_a_summary_of_a_large_field_never_understates_the_risk():
     values, weights = risk.summarise(excess, np.ones(excess.size))
     for eta in np.linspace(-2, 3, 30):
         assert -1e-12 <= weights[values > eta].sum() - (excess > eta).mean() < 3e-4
+
+
+@pytest.mark.parametrize("shape", [(3, 7, 5), (1, 300, 500), (900, 20, 9)])
+def test_members_are_replaced_in_the_order_of_a_stable_sort(shape):
+    values = np.random.default_rng(0).integers(0, 40, shape).astype(np.float32)
+    wanted = np.linspace(-1, 1, shape[1], dtype=np.float32)
+    expected = wanted[np.argsort(np.argsort(values, axis=1, kind="stable"), axis=1)]
+    replace_by_rank(values, wanted)
+    np.testing.assert_array_equal(values, expected)

@@ -8,8 +8,9 @@ import numpy as np
 
 from xcpd._model.pairs import RESIDUAL, Batch
 from xcpd._model.texture import Texture
-from xcpd._numerics.device import Array, namespace
+from xcpd._numerics.device import Array
 from xcpd._numerics.geometry import Geometry
+from xcpd._numerics.ranks import replace_by_rank
 
 _LEVELS = (np.arange(400) + 0.5) / 400
 #: Above this correlation of neighbours, the steps between ranks would show as roughness.
@@ -46,7 +47,7 @@ class Arrangement:
         Members keep their order in each cell, and take evenly spaced quantiles. In a smooth
         variable they are only moved, all alike, to the mean of those.
         """
-        xp, n = namespace(offsets), offsets.shape[1]
+        n = offsets.shape[1]
         for block, quantiles, smooth in zip(
             geometry.blocks, self.quantiles, self.smooth, strict=True
         ):
@@ -55,4 +56,4 @@ class Arrangement:
             if smooth:
                 values -= values.mean(axis=1, keepdims=True) - float(wanted.mean())
             else:
-                values[...] = xp.asarray(wanted)[xp.argsort(xp.argsort(values, axis=1), axis=1)]
+                replace_by_rank(values, wanted)

@@ -8,7 +8,7 @@ import numpy as np
 
 from xcpd._numerics.device import Array, namespace, to_device, to_host
 from xcpd._numerics.flow import score_fields
-from xcpd._numerics.geometry import Bounds, Geometry
+from xcpd._numerics.geometry import Block, Bounds, Geometry
 from xcpd._numerics.resident import resident
 from xcpd._numerics.scores import L2, Score
 
@@ -53,6 +53,15 @@ def clipped(fields: Array, geometry: Geometry, bounds: Bounds | None) -> Array:
     return inside
 
 
+def divided(fields: Array, sizes: np.ndarray, geometry: Geometry) -> Array:
+    """Each variable over its size, which is on the last axis of `sizes`."""
+    xp = namespace(fields)
+    result, own = xp.empty_like(fields), xp.asarray(sizes.astype(fields.dtype))
+    for i, block in enumerate(geometry.blocks):
+        xp.divide(fields[:, block.cells], own[..., i, None], out=result[:, block.cells])
+    return result
+
+
 def divisor(sizes: np.ndarray) -> np.ndarray:
     """Sizes made safe to divide by."""
     return np.where(sizes > 0, sizes, 1.0)
@@ -73,17 +82,24 @@ def score_on(
     return to_host(score_fields(score, geometry, *sides, scale=scale))
 
 
+def _alone(block: Block, geometry: Geometry) -> Geometry:
+    cells = block.cells
+    return Geometry.build(
+        (replace(block, start=0),), geometry.weights[cells], geometry.valid[cells]
+    )
+
+
 class ErrorMeter:
     """The root mean square of each variable, exactly as the ℓ2 score computes it."""
 
     def __init__(self, geometry: Geometry, device: str | None = None) -> None:
         self._device, self._score, self._parts = device, L2(), [(slice(None), geometry)]
         if len(geometry.blocks) > 1:
-            self._parts = []
-            for block in geometry.blocks:
-                cells, alone = block.cells, (replace(block, start=0),)
-                part = Geometry.build(alone, geometry.weights[cells], geometry.valid[cells])
-                self._parts.append((cells, part))
+            if ErrorMeter not in geometry._cache:
+                geometry._cache[ErrorMeter] = [
+                    (b.cells, _alone(b, geometry)) for b in geometry.blocks
+                ]
+            self._parts = geometry._cache[ErrorMeter]
 
     def __call__(self, residual: Array) -> np.ndarray:
         moved = to_device(residual, self._device)

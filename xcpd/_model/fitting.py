@@ -18,7 +18,7 @@ from xcpd._model.arrangement import Arrangement
 from xcpd._model.bank import Bank
 from xcpd._model.cases import CaseTable
 from xcpd._model.completing import completed, with_whole_residuals
-from xcpd._model.fields import ErrorMeter, centres, divisor, per_cell, score_on, zero_masked
+from xcpd._model.fields import ErrorMeter, centres, divided, divisor, score_on, zero_masked
 from xcpd._model.group import Group
 from xcpd._model.margins import kind_for
 from xcpd._model.margins.base import Margins
@@ -102,7 +102,9 @@ def measured(pairs: Pairs, device: str | None = None) -> Pairs:
     """Pairs that have residuals, with no gap left and with the sizes of those as their errors."""
     if pairs.gappy:
         pairs = completed(with_whole_residuals(pairs))
-    (errors,) = pairs.only(RESIDUAL).collect(partial(_errors, ErrorMeter(pairs.geometry, device)))
+    (errors,) = pairs.only(RESIDUAL).collect(
+        partial(_errors, ErrorMeter(pairs.geometry, device)), on_device=True
+    )
     return replace(pairs, errors=errors)
 
 
@@ -153,8 +155,7 @@ def _scaled(
     centre = centres(batch.truth, residual, geometry, standard)
     if len(geometry.blocks) == 1:
         return residual, centre
-    scale = per_cell(scales.astype(residual.dtype), geometry)
-    return residual / scale, centre / scale
+    return divided(residual, scales, geometry), divided(centre, scales, geometry)
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,7 +179,7 @@ def _scores(
     score = next(iter(fitted.values()))
     if type(score) is not L2:
         task = partial(_score_batch, fitted, pairs.geometry, scales, standard, device)
-        (scores,) = pairs.only(RESIDUAL, TRUTH).collect(task)
+        (scores,) = pairs.only(RESIDUAL, TRUTH).collect(task, on_device=True)
     elif scales.shape[1] > 1:
         scores = np.sqrt(((pairs.errors / scales) ** 2).mean(axis=1))
     else:
@@ -213,7 +214,7 @@ def _sketched(model: Model, pairs: Pairs) -> Model:
     """With what it takes to find, choose and arrange each group's cases."""
     describer, geometry = model.settings.localizer and model.describer, model.geometry
     task = partial(_describe_batch, describer, geometry, model.settings.shift)
-    starts, *columns = pairs.collect(task)
+    starts, *columns = pairs.collect(task, on_device=True)
     groups = {}
     for name, group in model.groups.items():
         rows = group.rows

@@ -8,9 +8,10 @@ import numpy as np
 
 from xcpd._messages import some
 from xcpd._model.pairs import PREDICTION, TRUTH, Batch
-from xcpd._numerics.device import Array, to_host
+from xcpd._numerics.device import Array, namespace, to_host
 from xcpd._numerics.geometry import Geometry
 from xcpd._numerics.missing import usable
+from xcpd._numerics.resident import resident
 
 MISSING_RULES = ("raise", "keep", "mask", "drop")
 #: Names the place of a cell, as in "tas at lat=40.25, lon=-3.75".
@@ -22,18 +23,19 @@ def gaps_in(fields: Array, geometry: Geometry) -> np.ndarray | None:
     ok = usable(fields)
     if ok is None:
         return None
-    gaps = ~to_host(ok) & geometry.valid
-    return gaps if gaps.any() else None
+    gaps = ~ok & resident(geometry.valid, ok)
+    return to_host(gaps) if gaps.any() else None
 
 
 def either(one: np.ndarray | None, other: np.ndarray | None) -> np.ndarray | None:
     return other if one is None else one if other is None else one | other
 
 
-def lacks_variable(present: np.ndarray, geometry: Geometry) -> np.ndarray:
+def lacks_variable(present: Array, geometry: Geometry) -> Array:
     """For each case, whether some variable has no cell that counts."""
-    counted = present & (geometry.weights > 0)
-    return ~np.all([counted[..., block.cells].any(axis=-1) for block in geometry.blocks], axis=0)
+    counted = present & (resident(geometry.weights, present) > 0)
+    each = [counted[..., block.cells].any(axis=-1) for block in geometry.blocks]
+    return ~namespace(present).stack(each).all(axis=0)
 
 
 def without(gaps: np.ndarray, geometry: Geometry) -> Geometry | None:

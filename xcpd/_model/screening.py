@@ -13,6 +13,7 @@ from xcpd._model import folds
 from xcpd._model.fields import ErrorMeter
 from xcpd._model.gaps import Locate, gap_error, lacks_variable
 from xcpd._model.pairs import PREDICTION, TRUTH, Batch, Pairs
+from xcpd._numerics.device import namespace, to_host
 from xcpd._numerics.digest import row_checksums
 from xcpd._numerics.geometry import Geometry
 from xcpd._numerics.missing import both_usable
@@ -54,7 +55,7 @@ def screen(
 
     def measure(some: Pairs, geometry: Geometry) -> _Measures:
         task = partial(_measure, whole, ErrorMeter(geometry, device), probe_cells)
-        return _Measures(*some.collect(task))
+        return _Measures(*some.collect(task, on_device=True))
 
     # The first case nearly always has the final mask, and then one pass is enough.
     first = both_usable(*sides.read(np.zeros(1, int)).fields.values())
@@ -125,18 +126,19 @@ def _measure(
     whole: Geometry, meter: ErrorMeter, probe_cells: np.ndarray, span: slice, batch: Batch
 ) -> _Measures:
     prediction, truth = batch.prediction, batch.truth
-    ok = both_usable(prediction, truth)
+    xp, ok = namespace(truth), both_usable(prediction, truth)
     with np.errstate(invalid="ignore", over="ignore"):
         residual = truth - prediction
     if ok is None:
         filled, empty = np.full(len(batch), whole.size), np.zeros(len(batch), bool)
         always = ever = np.ones(whole.size, bool)
     else:
-        residual[~ok] = 0
-        filled, empty = np.count_nonzero(ok, axis=1), lacks_variable(ok, whole)
-        always, ever = np.array([ok[~empty].all(axis=0), ok[~empty].any(axis=0)])
-    probes = np.stack([prediction[:, probe_cells], truth[:, probe_cells]], axis=1)
-    checksums = np.ascontiguousarray(residual).view(np.uint32).sum(axis=1, dtype=np.uint32)
+        xp.copyto(residual, 0, where=~ok)
+        filled, empty = xp.count_nonzero(ok, axis=1), to_host(lacks_variable(ok, whole))
+        ok = ok[np.flatnonzero(~empty)]
+        always, ever = to_host(xp.stack([ok.all(axis=0), ok.any(axis=0)]))
+    probes = xp.stack([prediction[:, probe_cells], truth[:, probe_cells]], axis=1)
+    checksums = xp.ascontiguousarray(residual).view(np.uint32).sum(axis=1, dtype=np.uint32)
     masks = (np.packbits(always)[None], np.packbits(ever)[None])
     return _Measures(filled, empty, meter(residual), probes, checksums, *masks)
 

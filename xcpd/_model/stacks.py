@@ -100,7 +100,9 @@ class Stack(ABC):
     ) -> list[T]:
         """`function(span, *batches)` for each batch of this stack and `others`, on `device`."""
         spans = self.spans(others, device)
-        return each_span(device, lambda span: function(span, *self._batches(span, others, device)), spans)
+        return each_span(
+            device, lambda span: function(span, *self._batches(span, others, device)), spans
+        )
 
     def derive(
         self,

@@ -87,7 +87,11 @@ class _PlainScore:
         if fixed is None and ok is None:
             return score_on(None, self.score, self.geometry, truth - prediction, prediction)
         xp = namespace(truth)
-        residual = truth - prediction if ok is None else xp.where(ok, truth, 0) - xp.where(ok, prediction, 0)
+        residual = (
+            truth - prediction
+            if ok is None
+            else xp.where(ok, truth, 0) - xp.where(ok, prediction, 0)
+        )
         fixed = np.ones(self.geometry.size, bool) if fixed is None else to_host(fixed)
         ok = np.ones(truth.shape, bool) if ok is None else to_host(ok)
         odd = np.flatnonzero((ok != fixed).any(axis=1))

@@ -29,7 +29,9 @@ def on_single_blocks(function: Callable[..., Any], *arguments: Any) -> Any:
     return function(*map(_lone_block, arguments))
 
 
-def map_cases(task: Task, fields: Mapping[str, Any], width: int, token: Callable[[], str], device: str = "cpu") -> Any:
+def map_cases(
+    task: Task, fields: Mapping[str, Any], width: int, token: Callable[[], str], device: str = "cpu"
+) -> Any:
     """(cases, samples, width), from fields of (cases, values) or (cases, samples, values).
 
     The task sees each sample as a case of its own, with its fields on `device`.
@@ -40,7 +42,9 @@ def map_cases(task: Task, fields: Mapping[str, Any], width: int, token: Callable
     if not is_lazy(largest):
         step = batch_rows(max(1, largest[0].nbytes), device)
         spans = spans_between([*range(0, rows.size, step), rows.size])
-        return np.concatenate(each_span(device, lambda s: _run(work, rows[s], *(a[s] for a in arrays)), spans))
+        return np.concatenate(
+            each_span(device, lambda s: _run(work, rows[s], *(a[s] for a in arrays)), spans)
+        )
     import dask.array as da
 
     lengths, name = largest.chunks[0], token()
