@@ -1,5 +1,6 @@
 """Stores of every released format open whole."""
 
+import shutil
 import tarfile
 from pathlib import Path
 
@@ -43,6 +44,19 @@ def test_ensembles_open_and_can_be_made_again(released, name):
     xr.testing.assert_equal(xcpd.open_ensemble(place / "ensemble.zarr").compute(), expected)
     cal = xcpd.open_calibration(place / "calibration.zarr")
     xr.testing.assert_allclose(load(place / "prediction.nc").cpd.sample(cal, 3).compute(), expected)
+
+
+def test_ensembles_take_new_times_and_notice_a_lost_chunk(released, tmp_path):
+    place = released / "plain"
+    store, damaged = (shutil.copytree(place / "ensemble.zarr", tmp_path / name) for name in "ab")
+    old, prediction = load(place / "members.nc"), load(place / "prediction.nc")
+    later = prediction.assign_coords(time=prediction.indexes["time"].shift(1000, "D"))
+    new = later.cpd.sample(xcpd.open_calibration(place / "calibration.zarr"), 3)
+    new.cpd.to_zarr(store, append=True)
+    xr.testing.assert_equal(xcpd.open_ensemble(store), xr.concat([old, new], "time"))
+    next(path for path in (damaged / old.name).rglob("*0") if path.is_file()).unlink()
+    with pytest.raises(OSError, match="is missing"):
+        xcpd.open_ensemble(damaged)
 
 
 def test_bands_and_trials_are_kept(released):

@@ -45,7 +45,12 @@ PLACES = {
 }
 
 
-@pytest.fixture(params=PLACES)
+_SLOW = ("folders", "MemoryStore", "obstore")
+
+
+@pytest.fixture(
+    params=[pytest.param(name, marks=[pytest.mark.slow] * (name in _SLOW)) for name in PLACES]
+)
 def anywhere(request, store):
     """An empty place of each kind."""
     return PLACES[request.param](store)

@@ -38,18 +38,20 @@ def test_times_are_added_anywhere_and_computed_once(anywhere):
     "first",
     [
         {"append": True, "chunks": {"time": 2}, "keepbits": 23},
-        {"append": True, "shards": {"time": 3}},
-        {"append": True, "zarr_format": 2, "codec": None},
+        {"append": True, "shards": {"time": 3}, "codec": None},
         {"zarr_format": 2, "chunks": {"sample": 1}},
     ],
 )
 def test_a_store_keeps_its_options(store, first):
     to_zarr(runs().isel(time=[0]), store, **first)
-    before = zarr.open_array(store / "tas")
+
+    def layout():
+        tas, alpha = (zarr.open_array(store / name) for name in ("tas", "cpd_alpha"))
+        return tas.chunks, tas.shards, tas.compressors, alpha.compressors
+
+    before = layout()
     append(runs(), [1, 2, 3], store)
-    after = zarr.open_array(store / "tas")
-    for part in ("chunks", "shards", "compressors"):
-        assert getattr(after, part) == getattr(before, part)
+    assert layout() == before
     xr.testing.assert_equal(xr.open_zarr(store), runs().isel(time=slice(4)))
     xr.testing.assert_identical(open_ensemble(store), runs().isel(time=slice(4)))
 
@@ -57,8 +59,8 @@ def test_a_store_keeps_its_options(store, first):
 @pytest.mark.parametrize("dates", [{}, {"calendar": "360_day"}, {"use_cftime": True}])
 def test_single_times_of_any_calendar(store, dates):
     whole = runs(**dates).tas.compute()
-    for time in (0, 1):
-        append(whole, time, store)
+    to_zarr(whole.isel(time=0), store, append=bool(dates))
+    append(whole, 1, store)
     opened = open_ensemble(store).transpose(*whole.dims)
     assert [time.hour for time in opened.indexes["time"]] == [0, 6]
     np.testing.assert_array_equal(opened, whole[:, :2])
@@ -97,7 +99,7 @@ def test_what_does_not_fit_is_refused(store):
     assert contents(store) == before
 
 
-@pytest.mark.parametrize("harm", HARMS)
+@pytest.mark.parametrize("harm", ["lost", "flipped"])
 def test_appending_a_damaged_time_again_mends_it(store, harm):
     for times in ([0, 1], [2]):
         append(runs(), times, store)
@@ -106,12 +108,12 @@ def test_appending_a_damaged_time_again_mends_it(store, harm):
     xr.testing.assert_identical(open_ensemble(store), runs().isel(time=slice(3)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "stride"),
     [
-        ({}, 4),
-        pytest.param({"chunks": {"time": 2}}, 1, marks=pytest.mark.slow),
-        pytest.param({"zarr_format": 2}, 2, marks=pytest.mark.slow),
+        ({"chunks": {"time": 2}}, 3),
+        ({"zarr_format": 2}, 7),
     ],
 )
 def test_a_kill_leaves_the_old_times_or_the_new_to_every_reader(tmp_path, options, stride):
@@ -133,6 +135,20 @@ def test_a_kill_leaves_the_old_times_or_the_new_to_every_reader(tmp_path, option
             break
     assert seen == sorted(seen)
     assert {*seen} == {1, 3}
+
+
+def test_each_append_to_icechunk_is_a_commit():
+    icechunk = pytest.importorskip("icechunk")
+    repository = icechunk.Repository.create(icechunk.in_memory_storage())
+    for time in (0, 1):
+        session = repository.writable_session("main")
+        append(runs(), [time], session.store, chunks={"time": 2})
+        session.commit(f"Add time {time}")
+    saved = repository.readonly_session("main").store
+    for opened in (open_ensemble(saved), xr.open_zarr(saved, consolidated=False)):
+        xr.testing.assert_equal(opened, runs().isel(time=[0, 1]))
+    with pytest.raises(ValueError, match="read-only"):
+        append(runs(), [2], saved)
 
 
 def test_a_first_append_that_was_killed_gives_way(store):

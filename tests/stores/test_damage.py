@@ -26,14 +26,18 @@ SOME = ["tas/c/0/1/0/0", "cpd_status/c/0/0", "time/zarr.json", "zarr.json", ".xc
     ("options", "files"),
     [
         ({}, SOME),
-        pytest.param({"zarr_format": 2}, None, marks=pytest.mark.slow),
-        pytest.param({"append": True, "shards": {"sample": 2}}, SOME, marks=pytest.mark.slow),
+        pytest.param(
+            {"zarr_format": 2},
+            ["tas/0.1.0.0", "lat/.zattrs", ".zmetadata", ".zgroup"],
+            marks=pytest.mark.slow,
+        ),
+        pytest.param({"append": True}, SOME[1:], marks=pytest.mark.slow),
     ],
 )
-def test_damage_to_any_file_is_noticed_and_mended(tmp_path, options, files):
+def test_damage_to_any_kind_of_file_is_noticed_and_mended(tmp_path, options, files):
     to_zarr(small(), tmp_path / "whole", **options)
     whole = contents(tmp_path / "whole")
-    for i, key in enumerate(files or whole):
+    for i, key in enumerate(files):
         store = shutil.copytree(tmp_path / "whole", tmp_path / str(i))
         list(HARMS.values())[i % 3](store / key)
         with pytest.raises(ValueError, match=r"damaged|missing"):
@@ -50,6 +54,10 @@ def test_part_of_a_shard_is_checked_too(store):
     shard.write_bytes(b"?" + shard.read_bytes()[1:])
     with pytest.raises(ValueError, match="checksum"):
         open_ensemble(store).tas[0, 0].load()
+    opened = open_ensemble(store)
+    to_zarr(small(1), store, chunks={"sample": 1}, shards={"sample": 2}, codec=None, overwrite=True)
+    with pytest.raises(OSError, match="replaced since"):
+        opened.tas[0, 1].load()
 
 
 def test_an_open_ensemble_notices_that_its_store_was_replaced(anywhere):

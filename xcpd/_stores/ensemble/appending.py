@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,10 @@ from xcpd._stores.ensemble.options import Options
 from xcpd._stores.ensemble.reading import open_dataset, open_files
 from xcpd._stores.ensemble.stored_form import bounds_in, with_dimension
 from xcpd._stores.header import GROWS, without_header
-from xcpd._stores.location import Location, staging
+from xcpd._stores.location import Location
+
+if TYPE_CHECKING:
+    from xcpd._stores.ensemble.checked_store import CheckedStore
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,18 +76,9 @@ def plan(
     stored, given = pd.Index(old[time].values), pd.Index(new[time].values)
     held = stored.get_indexer(given)
 
-    # The files that only the given times have a part in can be made again.
-    grows, covered = found.attrs.get(GROWS) == dim, {}
-    for name in map(str, found.data_vars) if grows else ():
-        for key, region in chunks_of(name, files.nodes[name]) if dim in old[name].dims else ():
-            span = region[old[name].get_axis_num(dim)]
-            if np.isin(times := np.arange(span.start, span.stop), held).all():
-                covered[key] = times
-    files.check_whole(covered)
-    sums = {key: files.manifest.files[key] for key in covered}
-    aside = place.child(staging(files.job)).sizes()
-    damaged = damaged_files(place, {k: v for k, v in sums.items() if k not in aside}, progress)
-    spoilt = np.isin(held, [position for key in damaged for position in covered[key]])
+    grows = found.attrs.get(GROWS) == dim
+    damaged = _damaged_at(files, old, dim, held if grows else held[:0], progress)
+    spoilt = np.isin(held, [position for positions in damaged.values() for position in positions])
     taken = (held < 0) | spoilt | overwrite
     same_calibration = old.attrs.get("cpd_calibration") == new.attrs.get("cpd_calibration")
     if not taken.all() and (same_calibration or not taken.any()):
@@ -94,16 +88,32 @@ def plan(
         return None
 
     times = stored.union(given)
-    source = np.where(taken[at := given.get_indexer(times)] & (at >= 0), at + len(stored), -1)
-    source = np.where(source < 0, stored.get_indexer(times), source)
+    source = stored.get_indexer(times)
+    source[times.get_indexer(given[taken])] = len(stored) + np.flatnonzero(taken)
     in_place = (
         grows and times[: len(stored)].equals(stored) and {*new.variables} == {*old.variables}
     )
     changed = np.flatnonzero(source >= len(stored))
     options = _options_of(found, old, dataclasses.replace(options, grows=dim))
     return Plan(
-        old, files.manifest, _joined(old, new, dim, source), options, changed, damaged, in_place
+        old, files.manifest, _joined(old, new, dim, source), options, changed, {*damaged}, in_place
     )
+
+
+def _damaged_at(
+    files: CheckedStore, old: xr.Dataset, dim: str, positions: np.ndarray, progress: bool | None
+) -> dict[str, range]:
+    """The damaged files that hold only these times, with theirs. Any other loss is an error."""
+    given, covered = set(positions.tolist()), {}
+    for name, field in old.data_vars.items():
+        if given and dim in field.dims:
+            for key, region in chunks_of(str(name), files.nodes[str(name)]):
+                span = region[field.dims.index(dim)]
+                if given.issuperset(times := range(span.start, span.stop)):
+                    covered[key] = times
+    files.check_whole(covered)
+    sums = {key: files.manifest.files[key] for key in covered.keys() - files.aside}
+    return {key: covered[key] for key in damaged_files(files.place, sums, progress)}
 
 
 def _like(old: xr.Dataset, new: xr.Dataset, dim: str, time: str, place: Location) -> xr.Dataset:
@@ -141,8 +151,9 @@ def _like(old: xr.Dataset, new: xr.Dataset, dim: str, time: str, place: Location
             new[name] = mine = mine.transpose(*theirs.dims)
         if dim not in theirs.dims and not mine.equals(theirs):
             raise refuse(f"the values of {name!r} differ")
-        if (ours := _kind(mine)) != _kind(theirs):
-            raise refuse(f"its {name!r} is {_kind(theirs)}, and this is {ours}")
+        if dim in theirs.dims and _kind(mine) != _kind(theirs):
+            raise refuse(f"its {name!r} is {_kind(theirs)}, and this is {_kind(mine)}")
+        new.variables[name].attrs = theirs.attrs | mine.attrs
     return new
 
 
@@ -194,12 +205,12 @@ def _joined(old: xr.Dataset, new: xr.Dataset, dim: str, source: np.ndarray) -> x
 
 def _options_of(found: xr.Dataset, old: xr.Dataset, options: Options) -> Options:
     """The options that the store was written with."""
-    fields = {name: v for name, v in found.data_vars.items() if v.dims == old[name].dims}
+    fields = {name: v for name, v in found.variables.items() if v.dims == old[name].dims}
     keys = ("chunks", "shards", "compressors")
     stored = {name: {key: v.encoding.get(key) for key in keys} for name, v in fields.items()}
     bits: Any = {name: v.attrs.get("xcpd_keepbits") for name, v in found.data_vars.items()}
-    zarr_format = 3 if "serializer" in next(iter(found.data_vars.values())).encoding else 2
-    codecs = next(iter(found.data_vars.values())).encoding["compressors"]
+    first = next(iter(found.data_vars.values())).encoding
+    zarr_format, codecs = 3 if "serializer" in first else 2, first["compressors"]
     return Options(
         None, None, codecs[0] if codecs else None, zarr_format, bits, options.grows, stored
     )

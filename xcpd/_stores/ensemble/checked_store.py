@@ -17,7 +17,7 @@ from xcpd._stores.checksums import (
     summary,
 )
 from xcpd._stores.ensemble.manifest import Manifest, is_intact, is_metadata
-from xcpd._stores.header import JOB, NODES, root_attrs
+from xcpd._stores.header import INPUTS, JOB, NODES, root_attrs
 from xcpd._stores.location import CHECKSUMS, Location, staging
 
 
@@ -30,11 +30,14 @@ class CheckedStore(Store):
     def __init__(self, place: Location, attrs: dict[str, Any]) -> None:
         super().__init__(read_only=True)
         self.place, self.job = place, str(attrs.get(JOB))
+        self._identity = attrs.get(JOB), attrs.get(INPUTS)
         manifest = Manifest.read(place, self.job)
         if manifest is None and (NODES in attrs or place.get(CHECKSUMS) is not None):
             raise self._damaged(CHECKSUMS, "is missing or does not match")
         self.manifest = manifest or Manifest(self.job, None, self.job, {})
-        present = place.sizes()
+        present, folder = place.sizes(), f"{staging(self.job)}/"
+        #: The files that an unfinished append has set aside.
+        self.aside = {key.removeprefix(folder) for key in present if key.startswith(folder)}
         keys = [key for key in present if is_metadata(key) and not key.startswith(".xcpd-")]
         keys = sorted({*keys, *filter(is_metadata, self.manifest.files)})
         held = zip(keys, place.get_many(keys), strict=True)
@@ -68,6 +71,18 @@ class CheckedStore(Store):
             "on purpose, open it with xarray.open_zarr."
         )
 
+    def _manifest_now(self) -> Manifest:
+        attrs = root_attrs(self.place)
+        if (attrs.get(JOB), attrs.get(INPUTS)) == self._identity:
+            return self.manifest
+        now = Manifest.read(self.place, attrs.get(JOB))
+        if now is None or now.lineage != self.manifest.lineage:
+            raise DamagedStoreError(
+                f"The ensemble at {self.place} has been removed or replaced since it was opened. "
+                "Open it again."
+            )
+        return now
+
     def _checked(self, key: str, data: bytes | None) -> bytes:
         written = self.manifest.files.get(key)
         if data is not None and (written is None or summary(data) == written):
@@ -77,13 +92,7 @@ class CheckedStore(Store):
         for found in (aside, data):
             if found is not None and written and is_intact(key, found, written):
                 return found
-        job = root_attrs(self.place).get(JOB)
-        now = self.manifest if job == self.job else Manifest.read(self.place, job)
-        if now is None or now.lineage != self.manifest.lineage:
-            raise DamagedStoreError(
-                f"The ensemble at {self.place} has been removed or replaced since it was opened. "
-                "Open it again."
-            )
+        now = self._manifest_now()
         if not is_metadata(key):
             # Times were added since, which leave the earlier ones in a chunk as they were.
             for found in (data, self.place.get(staging(now.job, key))):
@@ -95,6 +104,7 @@ class CheckedStore(Store):
         if is_metadata(key):
             return self._metadata.get(key)
         if key not in self._chunks:
+            # Another program added this array.
             return self.place.get(key, *_span(part))
         if part is None:
             data = self._checked(key, self.place.get(key))
@@ -102,7 +112,11 @@ class CheckedStore(Store):
                 raise self._damaged(key, "is cut short")
             return data
         # The chunks inside a shard have checksums of their own.
-        if (piece := self.place.get(key, *_span(part))) is None:
+        piece = self.place.get(staging(self.job, key), *_span(part)) if key in self.aside else None
+        piece = piece or self.place.get(key, *_span(part))
+        if piece is None or not isinstance(part, RangeByteRequest):
+            self._manifest_now()
+        if piece is None:
             raise self._damaged(key, "is missing")
         return piece
 
@@ -138,7 +152,7 @@ class CheckedStore(Store):
         return self is other
 
     def __dask_tokenize__(self) -> tuple[Any, ...]:
-        return "CheckedStore", str(self.place), self.job, self.manifest.inputs
+        return "CheckedStore", str(self.place), *self._identity
 
 
 def _span(part: Any) -> tuple[int | None, int | None]:

@@ -22,6 +22,7 @@ from xcpd._stores.location import CHECKSUMS, Location
 
 #: Times in a chunk of a growing store's coordinates, which an append writes again.
 _COORDINATE_TIMES = 512
+_UNNAMED_JOB = "<the name of this job>"
 
 
 class Job:
@@ -35,8 +36,14 @@ class Job:
         sources = {name: self._prepare(name) for name in sorted(map(str, dataset.variables))}
         self.sources = _follow({name: source for name, source in sources.items() if source})
         self._blank = {n: _blank(s.array) for n, s in self.sources.items() if s.carried}
-        self.name = ""
-        self.name = _fingerprint(self.render(), self.sources)
+        self.name = _UNNAMED_JOB
+        files = self.render()
+        self.name = _fingerprint(files, self.sources)
+        #: The files of the store before any block is written.
+        self.unfinished = {
+            key: data.replace(_UNNAMED_JOB.encode(), self.name.encode()) if "/" not in key else data
+            for key, data in files.items()
+        }
 
     def _prepare(self, name: str) -> Source | None:
         """Choose a variable's encoding. If it is to be streamed, it becomes a dask array."""
@@ -51,7 +58,8 @@ class Job:
             if grows:
                 encoding.update(chunks=small, **_lasting_units(variable))
             return None
-        encoding["compressors"] = options.compressors()
+        kept = options.stored.get(name)
+        encoding["compressors"] = kept["compressors"] if kept else options.compressors()
         if options.zarr_format == 3 and variable.dtype.kind == "f":
             encoding["fill_value"] = np.nan
         if not variable.size or (
@@ -103,8 +111,8 @@ class Job:
         lineage = lineage or f"{self.name} {inputs}"
         return {CHECKSUMS: packed(vars(Manifest(self.name, inputs, lineage, sums)))}
 
-    def blocks(self, place: Location, files: Mapping[str, bytes]) -> Blocks:
-        return Blocks(place, self.name, self.sources, files)
+    def blocks(self, place: Location) -> Blocks:
+        return Blocks(place, self.name, self.sources, self.unfinished)
 
 
 def _lasting_units(variable: xr.Variable) -> dict[str, Any]:

@@ -111,6 +111,11 @@ def to_zarr(
             writer.write(Job(dataset, options), overwrite)
 
 
+def _array_metadata(job: Job) -> dict[str, bytes]:
+    """Icechunk takes no chunk before its array is there, and long enough."""
+    return {key: data for key, data in job.unfinished.items() if key.endswith("/zarr.json")}
+
+
 @dataclasses.dataclass(frozen=True)
 class _Writer:
     place: Location
@@ -174,12 +179,11 @@ class _Writer:
 
     def _fill(self, job: Job) -> None:
         """Write a new store, or the rest of an unfinished one."""
-        first = job.render()
-        blocks = job.blocks(self.place, first)
+        blocks = job.blocks(self.place)
         blocks.resume(self.progress)
         self._check_room(blocks)
         if not blocks.sink.is_begun():
-            skeleton.lay_down(self.place, first, finished=False)
+            skeleton.lay_down(self.place, job.unfinished, finished=False)
         blocks.run(self.progress)
         inputs = blocks.inputs(self.progress)
         files = job.render(blocks.carried, inputs)
@@ -194,12 +198,11 @@ class _Writer:
         """Make again what is damaged in this job's finished store; False if its inputs differ."""
         place, manifest = self.place, Manifest.read(self.place, job.name)
         inputs = manifest.inputs if manifest else root_attrs(place).get(INPUTS)
-        files = job.render({}, inputs)
-        blocks = job.blocks(place, files)
+        blocks = job.blocks(place)
         if inputs is None or blocks.inputs(self.progress) != inputs:
             return False
         written = manifest.files if manifest else {}
-        damaged = damaged_files(place, written, self.progress) if manifest else {*files}
+        damaged = damaged_files(place, written, self.progress) if manifest else {*job.render({})}
         if not damaged:
             place.child(SCRATCH).remove()
             return True
@@ -210,7 +213,7 @@ class _Writer:
             blocks.missing = [
                 n for n in blocks.missing if not damaged.isdisjoint(blocks.files_of(n))
             ]
-        place.put({key: files[key] for key in damaged if key.endswith("/zarr.json")})
+        place.put({key: data for key, data in _array_metadata(job).items() if key in damaged})
         blocks.run(self.progress)
         mended = {k: v for k, v in job.render(blocks.carried, inputs).items() if k in damaged}
         self._commit(blocks, mended | job.manifest(mended, written | blocks.files, inputs))
@@ -239,10 +242,12 @@ class _Writer:
     def _extend(self, job: Job, plan: appending.Plan) -> None:
         """Write in place, having set aside each file that changes for the old store's readers."""
         place, old = self.place, plan.manifest
+        if root_attrs(place).get(JOB) != old.job:
+            raise OSError(f"Another write changed {place} meanwhile. Run the same call again.")
         aside = place.child(staging(old.job))
+        # Undo an append that was cut short.
         aside.copy(kept := aside.sizes(), place)
-        first = job.render()
-        blocks = job.blocks(place, first)
+        blocks = job.blocks(place)
         for name, values in blocks.carried.items():
             before = plan.old.variables[name].values
             values[tuple(map(slice, before.shape))] = before
@@ -257,7 +262,7 @@ class _Writer:
 
         set_aside(changing)
         if place.only_zarr:
-            shapes = {key: first[key] for key in first if key.endswith("/zarr.json")}
+            shapes = _array_metadata(job)
             set_aside(shapes)
             kept.update(aside.sizes())
             place.put(shapes)
