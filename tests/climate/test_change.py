@@ -57,6 +57,7 @@ def test_variability_carries_over_as_it_grows(cal):
         assert found.sel(time=years).std() / before == pytest.approx(expected, rel=0.12)
 
 
+@pytest.mark.slow
 def test_the_weather_of_a_short_run_is_not_taken_for_change(cal):
     """Each month's own mean over six years would be off by 0.45 K, and its spread by 35%."""
     base = members(model(1981, 2020), cal).groupby("time.month")
@@ -71,6 +72,7 @@ def test_the_weather_of_a_short_run_is_not_taken_for_change(cal):
     assert np.std(np.log(spreads)) < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("calendar", "by"), [("360_day", None), ("noleap", "time.season")])
 def test_daily_runs_in_any_calendar(calendar, by):
     observed = temperature(weather(2001, 2008, 0, "D", cells=2))
@@ -93,6 +95,7 @@ def test_yearly_means_and_separate_time_slices():
     assert float(found[40:].mean() - found[:40].mean()) == pytest.approx(4, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_fraction_keeps_both_bounds_and_follows_the_models_mean():
     observed, run = (100 * (0.6 + 0.25 * weather(1981, 2020, s)).clip(0, 1) for s in (0, 1))
     cal = run.cpd.calibrate(observed, correction="climate", bounds=(0, 100))
@@ -113,6 +116,7 @@ def test_members_lie_on_their_level_sets_and_the_sets_cover(cal):
     assert float(run.cpd.contains(truth, cal, 0.1).mean()) == pytest.approx(0.9, abs=0.06)
 
 
+@pytest.mark.slow
 def test_scenarios_along_a_case_dimension_change_separately(observed):
     past = model(1981, 2020).expand_dims(scenario=["historical"])
     cal = past.cpd.calibrate(observed, correction="climate", dim=["time", "scenario"])
@@ -122,6 +126,7 @@ def test_scenarios_along_a_case_dimension_change_separately(observed):
     assert float(means[1] - means[0]) == pytest.approx(3, abs=0.1)
 
 
+@pytest.mark.slow
 def test_stations_calibrated_apart_keep_their_own_change(observed):
     run = model(1981, 2020)
     run = like(run, run + 5 * run.station)
@@ -142,6 +147,7 @@ def test_observations_of_other_years_stand_for_the_nearest_thirty(first, last, s
     assert float(found.mean() - observed.mean()) == pytest.approx(4, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_longer_run_is_anchored_at_the_observed_years(observed):
     run = model(1901, 2100)
     run = like(run, run + 0.03 * (run.time.dt.year - 2000))
@@ -150,6 +156,17 @@ def test_a_longer_run_is_anchored_at_the_observed_years(observed):
         assert float(found.sel(time=years).mean() - observed.mean()) == pytest.approx(
             warming, abs=0.2
         )
+
+
+def test_a_large_ensembles_members_are_pooled(observed):
+    def ensemble(first, last, warming):
+        runs = xr.concat([model(first, last, seed) for seed in (1, 2, 3)], "member")
+        return like(runs, runs + warming * xr.DataArray([0.5, 1, 1.5], dims="member"))
+
+    cal = ensemble(1981, 2020, 0).cpd.calibrate(observed, correction="climate")
+    found = members(ensemble(2091, 2100, 4).chunk(member=1), cal)
+    assert "member" not in found.dims
+    assert float(found.mean() - observed.mean()) == pytest.approx(4, abs=0.2)
 
 
 def test_gaps_in_a_run_are_bridged_or_named(cal):

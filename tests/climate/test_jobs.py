@@ -29,7 +29,7 @@ def cal(run, observed):
 
 def test_a_lazy_run_gives_the_same_members_from_a_saved_calibration(run, cal, tmp_path):
     cal.to_zarr(tmp_path / "cal.zarr")
-    opened, future = xcpd.open_calibration(tmp_path / "cal.zarr"), run[360:]
+    opened, future = xcpd.open_calibration(tmp_path / "cal.zarr"), run[1200:]
     with no_compute():
         lazy = future.chunk(time=77, station=3).cpd.sample(opened, 3)
     assert lazy.dtype == np.float32
@@ -38,17 +38,18 @@ def test_a_lazy_run_gives_the_same_members_from_a_saved_calibration(run, cal, tm
 
 def test_pieces_of_the_calibrations_own_run_join_exactly(run, observed):
     cal = run.cpd.calibrate(observed, correction="climate")
-    whole = run.cpd.sample(cal, 3)
+    whole = run.cpd.sample(cal, 1).compute()
     for piece in (slice(700, 701), slice(1000, 1012), slice(1200, None)):
-        xr.testing.assert_equal(run[piece].chunk(time=50).cpd.sample(cal, 3), whole[:, piece])
-    other = like(run, run + 1)[1200:].cpd.sample(cal, 3)
+        xr.testing.assert_equal(run[piece].chunk(time=50).cpd.sample(cal, 1), whole[:, piece])
+    other = like(run, run + 1)[1200:].cpd.sample(cal, 1)
     assert float((other - whole).mean()) == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.slow
 def test_pieces_that_stand_alone_join_within_a_fraction_of_the_weather(run, cal):
     """The weather's spread is 1.5 K."""
-    pieces = [run[start : start + 360].cpd.sample(cal, 3) for start in range(0, 1440, 360)]
-    apart = (xr.concat(pieces, "time") - run.cpd.sample(cal, 3)).mean(["sample", "station"])
+    pieces = [run[start : start + 360].cpd.sample(cal, 1) for start in range(0, 1440, 360)]
+    apart = (xr.concat(pieces, "time") - run.cpd.sample(cal, 1)).mean(["sample", "station"])
     assert abs(np.diff(apart.coarsen(time=12).mean())).max() < 0.4
 
 

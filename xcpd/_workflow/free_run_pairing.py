@@ -47,7 +47,9 @@ def paired_with_run(
     # Whichever year a case stands for, it keeps its own time of year.
     dates = found.table.valid if when is None else np.floor(when) + found.table.valid % 1
     fields = run.in_place_of_weather(found.fields, found.table, dates.shape, dates)
-    return replace(found, fields=fields), settings
+    first, last = int(run.run.years.min()), int(run.run.years.max())
+    summary = (*found.summary, f"the run's slow change is remembered for {first} to {last}")
+    return replace(found, fields=fields, summary=summary), settings
 
 
 def _standing_for(run: np.ndarray, observed: np.ndarray) -> float | None:
