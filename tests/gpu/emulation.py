@@ -12,7 +12,14 @@ from tests.gpu import strict_cupy
 from xcpd._numerics.engines import Formula
 
 _SHIM = """
-#include <math.h>
+// <math.h> would take longer to read than the kernel does to compile.
+#define BOTH(F) float F(float x) { return __builtin_##F##f(x); } \\
+                double F(double x) { return __builtin_##F(x); }
+namespace {
+BOTH(sqrt) BOTH(fabs) BOTH(exp) BOTH(expm1) BOTH(log) BOTH(log1p)
+float pow(float x, float y) { return __builtin_powf(x, y); }
+double pow(double x, double y) { return __builtin_pow(x, y); }
+}
 #define __global__
 static thread_local struct { unsigned x; } blockIdx, blockDim, threadIdx;
 %s

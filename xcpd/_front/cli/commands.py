@@ -119,7 +119,7 @@ def info(store: str | None = None, *, gpu: bool = False, storage_options: Storag
     if store is not None:
         print(describe_store(store, inputs.for_url(store, storage_options)))
     if gpu:
-        from xcpd._numerics.gpu_report import gpu_report
+        from xcpd._workflow.gpu_report import gpu_report
 
         text, passed = gpu_report()
         print(text)

@@ -152,6 +152,7 @@ def _build(program: Program, engine: str, xp: Any, choice: str) -> Callable[...,
         check(program, loop, xp)
     # Compilers and drivers raise errors of their own, and the array code always works.
     except Exception as error:
+        program.failure = str(error)
         if not any(p.built.get(engine, True) is None for p in list(Formula.programs.values())):
             warn(
                 f"The {engine} kernel {program.name!r} cannot be used ({error}). The slower array "

@@ -109,6 +109,7 @@ class Program:
         self.work = 0
         #: For each engine that has been tried, its function, or None if it failed.
         self.built: dict[str, Callable[..., None] | None] = {}
+        self.failure = ""
 
     def record(self, operation: str, *values: Any) -> _Symbol:
         if not all(isinstance(value, _Symbol) or math.isfinite(value) for value in values):

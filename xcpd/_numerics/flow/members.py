@@ -152,10 +152,13 @@ def _arrive(batch: Batch, start: Array, solver: str, precision: np.dtype) -> Non
     if box.sticky is None:
         return _SOLVERS[solver](batch, scaled, rows)
     batch.rebound(box.holding(batch.prediction, start, batch.xp.ones(rows.size, bool), precision))
-    _SOLVERS[solver](batch, scaled, rows)
+    if solver == "euler":
+        # Its steps miss levels that are within reach, so its misses prove nothing.
+        return euler(batch, scaled, rows)
+    # A pointwise score's line already ends at the lowest score that the bounds allow.
+    solve(batch, scaled, rows, rescue=not isinstance(batch.kernel, PointwiseKernel))
     missed = batch.missing(rows)
-    # Euler's steps miss levels that are within reach, so its misses prove nothing.
-    if solver == "auto" and (released := unfinished(missed)).size:
+    if (released := unfinished(missed)).size:
         batch.rebound(box.holding(batch.prediction, start, ~missed, precision))
         batch.blame(rows, missed, NOT_CONVERGED)
         solve(batch, scaled, released)

@@ -14,8 +14,11 @@ from xcpd._numerics.portable import put_rows, take_rows
 from xcpd._numerics.scores.kernel import PointwiseKernel, take_context
 
 
-def solve(batch: Batch, start: Array, members: np.ndarray) -> None:
-    """Take these members to their level sets, from their rows of `start`."""
+def solve(batch: Batch, start: Array, members: np.ndarray, *, rescue: bool = True) -> None:
+    """Take these members to their level sets, from their rows of `start`.
+
+    Without `rescue`, a member whose gradient line falls short is left there.
+    """
     kernel, ends = batch.kernel, None
     # A level set at the score's floor is reached only in the limit, so it is left to the anchor.
     rows = members[batch.host_thresholds[members] > kernel.floor]
@@ -29,8 +32,7 @@ def solve(batch: Batch, start: Array, members: np.ndarray) -> None:
         else:
             batch.count(rows, curve.cost)
             search(batch, curve, rows)
-    left = members[unfinished(batch.missing(members))]
-    if not left.size:
+    if not rescue or not (left := members[unfinished(batch.missing(members))]).size:
         return
     if ends is not None:
         start = start * 1.0
