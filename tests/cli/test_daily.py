@@ -45,6 +45,7 @@ def test_update_learns_remembers_its_window_and_can_be_repeated(run, pair, cal):
     assert "xcpd calibration" in run("info copy.zarr").out
 
 
+@pytest.mark.slow
 def test_update_without_learning_is_also_safe_to_repeat(run, pair, cal):
     run("update cal.zarr model.nc obs.nc --no-learn --window 45 --end 2000-02-23")
     run("update cal.zarr model.nc obs.nc --no-learn")
@@ -121,6 +122,7 @@ def test_bad_lines(fails, cal, line, status, message):
     assert message in fails(line, status)
 
 
+@pytest.mark.slow
 def test_backtest_prints_and_writes_what_the_function_gives(run, pair):
     out = run(f"backtest model.nc obs.nc --start 2000-02-20 --every 5 -n 4 {FIXED} -o s.nc").out
     options = {"score": "l2", "correction": None, "localize": None}
@@ -133,7 +135,9 @@ def test_backtest_prints_and_writes_what_the_function_gives(run, pair):
 def test_backtest_writes_a_report(run, pair):
     pytest.importorskip("matplotlib")
     run(f"backtest model.nc obs.nc --start 2000-02 --every 5 {FIXED} -o report.html")
-    assert "<img" in Path("report.html").read_text(encoding="utf-8")
+    text = Path("report.html").read_text(encoding="utf-8")
+    assert "Better than the raw prediction" in text
+    assert "Over 29 cases" in text
 
 
 @pytest.mark.slow

@@ -65,3 +65,13 @@ def test_bands_and_trials_are_kept(released):
     bands = load(place / "prediction.nc").cpd.bands(cal).compute()
     xr.testing.assert_allclose(bands, load(place / "bands.nc"))
     assert cal.trials.correction.values[0] == "pattern"
+
+
+@pytest.mark.parametrize("name", ["plain", "leads"])
+@pytest.mark.slow
+def test_calibrations_can_start_to_learn(released, name, tmp_path):
+    cal = xcpd.open_calibration(released / name / "calibration.zarr")
+    prediction, truth = (load(released / name / f"{side}.nc") for side in ("prediction", "truth"))
+    cal.update(prediction, truth, learn=True).to_zarr(tmp_path / "cal.zarr")
+    again = xcpd.open_calibration(tmp_path / "cal.zarr").update(prediction, truth)
+    assert again.scores.count() == cal.scores.count() + prediction.cpd.score(truth, cal).count()

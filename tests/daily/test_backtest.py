@@ -28,7 +28,7 @@ def test_it_gives_what_sampling_and_updating_in_turn_give():
     xr.testing.assert_allclose(found, xr.concat(expected, "time"))
 
 
-@pytest.mark.parametrize("day", [50, 55])
+@pytest.mark.parametrize("day", [pytest.param(50, marks=pytest.mark.slow), 55])
 @pytest.mark.parametrize("leads", [False, True])
 def test_spoiling_later_truths_changes_no_earlier_forecast(leads, day):
     prediction, truth = persistent(62, 0.7)

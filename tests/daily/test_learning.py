@@ -30,6 +30,7 @@ def test_the_centre_and_spread_are_those_of_an_autoregression_at_each_horizon():
         assert spread == pytest.approx(np.sqrt(1 - rho ** (2 * ahead)), rel=0.08)
 
 
+@pytest.mark.slow
 def test_only_the_variable_whose_errors_persist_is_moved():
     sides = zip(persistent(301, 0.9), persistent(301, 0.0, seed=1), strict=True)
     prediction, truth = (xr.Dataset({"a": a, "b": 100 * b}) for a, b in sides)
@@ -105,6 +106,7 @@ def test_one_wild_error_is_warned_of_and_does_not_linger():
     assert np.sqrt(((members - prediction[110]) ** 2).mean()) < 1.3
 
 
+@pytest.mark.slow
 def test_a_long_stretch_at_once_leaves_the_level_sound():
     prediction, truth = make_pair(700)
     truth[200:] += 2
@@ -115,6 +117,7 @@ def test_a_long_stretch_at_once_leaves_the_level_sound():
     assert members.std() == pytest.approx(1.15, abs=0.15)
 
 
+@pytest.mark.slow
 def test_an_update_writes_a_few_fields(tmp_path):
     prediction, truth = make_pair(42, (150, 200), dtype="float32")
     path = tmp_path / "cal.zarr"

@@ -11,7 +11,7 @@ from xcpd._labels.fields.new_faults import plain_faults, reference_rows
 from xcpd._labels.fields.odd_cases import wild
 from xcpd._messages import some, warn
 from xcpd._model.familiar import Familiar
-from xcpd._model.gaps import gaps_in, lacks_variable
+from xcpd._model.gaps import either, gaps_in, lacks_variable
 from xcpd._model.judging import Judge
 from xcpd._model.pairs import Batch, Pairs
 from xcpd._stores.calibration import State
@@ -64,7 +64,10 @@ def _examine(
     sides = [np.where(model.geometry.valid, s, np.nan) for s in (batch.prediction, batch.truth)]
     found = check(sides[1], predicted=sides[0])
     faults = np.array([fault and f"the truth's {fault}" for fault in found], object)
-    if may_be_pending and (gaps := gaps_in(batch.truth, model.geometry)) is not None:
+    gaps = gaps_in(batch.truth, model.geometry)
+    if model.settings.missing == "keep":
+        gaps = either(gaps, gaps_in(batch.prediction, model.geometry))
+    if may_be_pending and gaps is not None:
         faults[lacks_variable(~gaps, model.geometry)] = _EMPTY
 
     # Unless its gaps are filled, a case cannot be a base field even if it can be scored.

@@ -97,18 +97,24 @@ def backtest(prediction: str, truth: str, first: str, **given: Any) -> None:
     if output:
         outputs.check_place(output, [prediction, truth])
         outputs.check_new_scores(output, flags.overwrite)
-    if as_report:
-        from xcpd._front.report import write_scores
     given = options.for_calibration(given, flags.storage_options)
     predicted, observed = flags.read_archives(prediction, truth, given)
+    if as_report:
+        from xcpd._front.plot import canvas
+        from xcpd._front.report import raw_scores, write_scores
+
+        # Whatever the report lacks should fail before the long work.
+        canvas.blank_sheet()
+        pairing = {key: given[key] for key in ("dim", "weights") if key in given}
+        raw = raw_scores(predicted, observed, **pairing)
     with progress_bar("Backtesting", flags.progress):
         scores = xcpd.backtest(predicted, observed, start=first, **given)
     print(_mean_scores(scores))
     held = (scores.pvalue > 0.1).sum() / scores.pvalue.count()
     print(f"The 90% set held {float(held):.1%} of the truths")
     if as_report:
-        name = ", ".join(flags.names.values()) or prediction
-        write_scores(scores, output, name=name, overwrite=flags.overwrite)
+        name = ", ".join(flags.names.values()) or os.path.basename(prediction)
+        write_scores(scores, output, name=name, raw=raw.compute(), overwrite=flags.overwrite)
     elif output:
         scores.to_netcdf(os.path.expanduser(output))
     if output:

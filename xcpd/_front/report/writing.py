@@ -47,7 +47,9 @@ def write_report(
     layout, pairs = pair_ensemble(ensemble, truth, weights=weights)
     views = [View(layout, pairs, True, index) for index in range(len(layout.blocks))]
     # Pairing the raw prediction may fail, which it should do before the long work.
-    raw = None if prediction is None else _raw(prediction, truth, beside=pairs, weights=weights)
+    raw = (
+        None if prediction is None else raw_scores(prediction, truth, beside=pairs, weights=weights)
+    )
     with progress_bar("Verifying"):
         scores = verify_pairs(layout, pairs).compute()
         raw = None if raw is None else raw.compute()
@@ -88,7 +90,7 @@ def write_scores(
     html.save(f"Verification of {name}", parts, path, overwrite)
 
 
-def _raw(prediction: Labelled, truth: Labelled, **options: Any) -> xr.Dataset:
+def raw_scores(prediction: Labelled, truth: Labelled, **options: Any) -> xr.Dataset:
     """On the truth's grid: by interpolation, or from the nearest cell where that cannot be done."""
     try:
         return verify_raw(prediction, truth, regrid="bilinear", **options)
