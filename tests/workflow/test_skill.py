@@ -129,7 +129,7 @@ def test_mixes_of_options_cover_at_their_nominal_level(options):
 
 def test_tune_finds_the_structure_and_respects_what_is_given():
     past, truth, new, outcome = split(150, *foreseeable(200))
-    cal = past.cpd.tune(truth, score="l2", localize=None)
+    cal = past.cpd.tune(truth, score="l2", localize=None, margins=None)
     assert cal.trials.correction.values.tolist() == ["pattern", "linear", "bias", "None"]
     assert set(cal.trials.localize.values) == {"None"}
     xr.testing.assert_equal(cal.scores, past.cpd.calibrate(truth, correction="pattern").scores)

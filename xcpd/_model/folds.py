@@ -15,6 +15,8 @@ from xcpd._model.stacks import spans_between
 
 #: With fewer dates than this, the cases are counted along some other dimension.
 _FEWEST_DATES = 8
+#: Errors that correlate less than this count as independent.
+_NO_MEMORY, _LONGEST_BUFFER = 0.03, 30
 
 
 def occasions(cases: CaseTable, truth_marks: Callable[[], np.ndarray]) -> np.ndarray:
@@ -57,6 +59,29 @@ def blocks_of_time(occasion: np.ndarray, number: int) -> np.ndarray:
     """The fold of each case: at most `number` stretches, each of as many occasions."""
     times, position = np.unique(occasion, return_inverse=True)
     return position * min(number, times.size) // times.size
+
+
+def with_buffers(
+    occasion: np.ndarray, errors: np.ndarray, number: int
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each stretch, the rows to leave out and which of those are its own.
+
+    Occasions on either side are left out too for as long as the (cases, k) errors remember them.
+    A forecast never has the errors of the days around it to go by.
+    """
+    times, first, position = np.unique(occasion, return_index=True, return_inverse=True)
+    series, buffer = errors[first] - errors.mean(axis=0), 0
+    while buffer < min(_LONGEST_BUFFER, times.size // 8):
+        if (series[buffer + 1 :] * series[: -buffer - 1]).sum() <= _NO_MEMORY * (series**2).sum():
+            break
+        buffer += 1
+    fold, found = blocks_of_time(occasion, min(number, times.size // max(1, buffer))), []
+    for own in (fold == i for i in np.unique(fold)):
+        near = (position >= position[own].min() - buffer) & (
+            position <= position[own].max() + buffer
+        )
+        found.append((np.flatnonzero(near), own[near]))
+    return found
 
 
 def mean_without_own(values: np.ndarray, occasion: np.ndarray) -> np.ndarray:

@@ -76,7 +76,7 @@ class Geometry:
         return int(self.weights.shape[0])
 
     @cached_property
-    def counted(self) -> int:
+    def _counted(self) -> int:
         """The number of values with any weight."""
         return int((self.weights > 0).sum())
 

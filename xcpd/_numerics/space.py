@@ -41,7 +41,7 @@ class Space:
     def of(cls, geometry: Geometry, fields: Array, scale: Sequence[float] | None = None) -> Space:
         """The space in which to work on `fields`, built once for each geometry."""
         xp = namespace(fields)
-        single = fields.dtype == xp.float32 and geometry.counted > _SMALL_FIELD
+        single = fields.dtype == xp.float32 and geometry._counted > _SMALL_FIELD
         scales = None if scale is None or all(s == 1 for s in scale) else tuple(map(float, scale))
         key = (xp.__name__, str(fields.device), single, scales)
         if key not in geometry._cache:

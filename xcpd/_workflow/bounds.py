@@ -35,14 +35,18 @@ def evident_bounds(layout: Layout, probes: Probes) -> Bounds | None:
     return tuple(found) if np.isfinite(found).any() else None
 
 
-def warn_of_missing_bounds(bounds: Bounds, layout: Layout) -> None:
+def in_words(bounds: Bounds, layout: Layout) -> str:
+    """As a user would give them."""
     limits = {
         block.name: tuple(float(x) if np.isfinite(x) else None for x in own)
         for block, own in zip(layout.blocks, bounds, strict=True)
         if np.isfinite(own).any()
     }
-    advice = limits if len(bounds) > 1 else next(iter(limits.values()))
+    return str(limits if len(bounds) > 1 else next(iter(limits.values())))
+
+
+def warn_of_missing_bounds(bounds: Bounds, layout: Layout) -> None:
     warn(
-        f"{', '.join(map(repr, limits))} seems to have physical limits, which members will cross. "
-        f"Pass bounds={advice}, or bounds=(None, None) if there are none."
+        "The truth seems to have physical limits, which members will cross. Pass "
+        f"bounds={in_words(bounds, layout)}, or bounds=(None, None) if it has none."
     )

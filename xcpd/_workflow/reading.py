@@ -20,6 +20,8 @@ from xcpd._workflow.graphs.lazy_stack import as_stacks
 from xcpd._workflow.inputs import neighbour_fields, own_fields
 
 Labelled = xr.DataArray | xr.Dataset
+#: Each neighbour is another copy of the archive's predictions.
+_MOST_WITH_NEIGHBOURS = 12_000_000
 
 
 def check_labelled(**objects: Any) -> None:
@@ -103,8 +105,15 @@ class Reader:
         self, fields: dict[str, Any], cases: Cases, wanted: CaseTable
     ) -> dict[str, Any]:
         leads = np.unique(wanted.lead) if self.leads is None else self.leads
-        flat = fields[PREDICTION].reshape(cases.size, -1)
-        return neighbour_fields(flat, cases.table, wanted, self.neighbours, leads)
+        kinds = {
+            "leads": leads.size > 1,
+            "times": self.leads is not None or np.isfinite(wanted.start).all(),
+        }
+        flat, possible = (
+            fields[PREDICTION].reshape(cases.size, -1),
+            [k for k in self.neighbours if kinds[k]],
+        )
+        return neighbour_fields(flat, cases.table, wanted, possible, leads)
 
     def forecasts(self, prediction: Labelled, *, lazy: bool = True) -> Forecasts:
         fields, cases = self._fields(own := self._own(prediction), lazy)
@@ -124,7 +133,8 @@ class Reader:
         fields[TRUTH], table = found.truth, found.cases.table[found.rows]
         if described:
             fields.update(covariate_fields(self.localizer, prediction, found.cases, found.rows))
-        if self.neighbours:
+        affordable = self.leads is not None or fields[PREDICTION].size <= _MOST_WITH_NEIGHBOURS
+        if self.neighbours and affordable:
             # Those that have no truth yet count too.
             fields.update(self._neighbours(*self._fields(own, False), table))
         rest = (found.truth_index, found.samples, found.summary)

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from html import escape
 
 import numpy as np
+import xarray as xr
 
 from xcpd._messages import in_group, some, warn
 from xcpd._model.diagnostics import diagnose
@@ -90,16 +91,23 @@ def _facts(state: State) -> dict[str, str]:
         "field": ", ".join(variables) + (f"; {masked:,} cells masked" if masked else ""),
         "groups": groups if len(sizes) > 1 else "",
         "score": f"{settings.score.name}; from {low:.4g} to {high:.4g}, median {middle:.4g}",
-        "bounds": ", ".join(f"({low:g}, {high:g})" for low, high in settings.bounds or ()),
+        "bounds": ", ".join(f"({low:g}, {high:g})" for low, high in settings.bounds or ())
+        * bool(np.isfinite(settings.bounds or np.inf).any()),
         "ordered": ", ".join(f"{fields[low]} ≤ {fields[high]}" for low, high in settings.ordered),
         "correction": settings.correction,
+        "margins": settings.margins and ", ".join(map(str, settings.margins)),
+        "neighbours": " and ".join(settings.neighbours),
         "localize": settings.localizer and repr(settings.localizer),
-        "tuned": state.trials is not None and f"best of {state.trials.sizes['trial']}; see .trials",
+        "tuned": state.trials is not None and _tuned(state.trials),
         "bands": _bands(state),
         "guarantee": _guarantee(state, min(sizes)),
         "dependence": _dependence(model),
     }
     return {name: str(text) for name, text in lines.items() if text}
+
+
+def _tuned(trials: xr.Dataset) -> str:
+    return f"best of {trials.sizes['trial']}; see .trials. {trials.attrs.get('summary', '')}"
 
 
 def _bands(state: State) -> str | None:
@@ -120,6 +128,8 @@ def _guarantee(state: State, fewest: int) -> str:
     split = model.settings.score.needs_fit
     reasons = {
         "the correction is cross-fitted": model.settings.correction is not None and not split,
+        "the margins are cross-fitted": model.settings.margins is not None and not split,
+        "gaps are filled by draws": any("are missing" in note for note in state.notes),
         "the variables' scales are cross-fitted": len(model.geometry.blocks) > 1 and not split,
         "the features are standardised on these cases": localizer is not None,
         "the settings were chosen on these cases": state.trials is not None,

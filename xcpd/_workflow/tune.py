@@ -1,9 +1,10 @@
-"""Choosing the score, correction and localisation out of sample."""
+"""Choosing the margins, localisation and score out of sample."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+import textwrap
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -13,20 +14,24 @@ import xarray as xr
 from xcpd._checks import Limits
 from xcpd._messages import warn
 from xcpd._model.analogues.localizer import Localizer, as_localizer
-from xcpd._model.analogues.neighbourhood import default_size
-from xcpd._model.cases import varies_in_season
-from xcpd._model.margins.shift import CORRECTIONS
+from xcpd._model.pairs import INPUT, NEIGHBOUR
+from xcpd._model.search import Search
 from xcpd._model.settings import Settings
-from xcpd._model.trials import Trial, Trials
 from xcpd._numerics.scores import Score, resolve_score
-from xcpd._workflow.calibrate import Names, prepare
+from xcpd._progress import steps
+from xcpd._workflow.bounds import evident_bounds, in_words
+from xcpd._workflow.calibrate import Names, TrainingData, parse_margins, prepare
 from xcpd._workflow.calibration import Calibration
 from xcpd._workflow.ordered import Ordered
 from xcpd._workflow.reading import Labelled
 
-_SCORES = ("l1", "sobolev", "gaussian")
-#: A score other than ℓ2 is slower to sample, so it has to be better by more than noise.
-_SCORE_MARGIN = 0.005
+_WORDS = {
+    "location_scale": "a location and scale regressed for each cell",
+    "censored": "a location and scale regressed for each cell, censored at the bounds",
+    "kernel": "regressed margins improved by a kernel regression on patterns",
+    "forest": "regressed margins improved by a forest",
+    "blend": "regressed margins improved by a blend of a forest and a kernel regression",
+}
 
 
 def tune(
@@ -41,110 +46,115 @@ def tune(
     correction: str | None = "auto",
     localize: Localizer | bool | Literal["auto"] | None = "auto",
     regrid: Any = None,
-    missing: str = "raise",
+    missing: str = "keep",
     ordered: Ordered = None,
+    margins: Any = "auto",
+    predictors: Names = None,
     device: str | None = None,
 ) -> Calibration:
-    """Calibrate with the `score`, `correction` and `localize` that do best out of sample.
+    """Calibrate with the settings that do best out of sample, and print what they gain.
 
-    The archive is cut into five blocks of time. Each candidate is fitted on four of them in turn,
-    and judged by the energy score of 20 members on the fifth. `Calibration.trials` shows them all.
+    The archive is cut into five blocks of time. Each candidate makes 20 members for each block,
+    from a fit that has not seen it, and is judged by their CRPS and energy score.
+    `Calibration.trials` shows them all.
 
-    The options are those of `calibrate`. Any of the three that is given, even as None, stays fixed.
+    The options are those of `calibrate`. If `score`, `localize`, `correction` or `margins` is
+    given, even as None, it stays fixed; a `correction` rules out `margins`. Without `bounds`, those
+    that the variable plainly has are used.
     """
-    free = {
-        name
-        for name, value in {"score": score, "correction": correction, "localize": localize}.items()
-        if isinstance(value, str) and value == "auto"
-    }
+    given = {"score": score, "correction": correction, "localize": localize, "margins": margins}
+    free = {name for name, value in given.items() if isinstance(value, str) and value == "auto"}
+    correction = None if "correction" in free else correction
+    if "margins" in free and "correction" not in free:
+        free.remove("margins")
+        margins = "location_scale" if predictors else None
+    asked = None if "margins" in free else parse_margins(margins, correction)
+    if predictors and not asked and "margins" not in free:
+        raise ValueError(
+            "predictors are used by margins. Leave out margins=None, or the predictors."
+        )
     start = Settings(
         resolve_score("l2" if "score" in free else score),
-        None if "correction" in free else correction,
-        None if localize == "auto" else as_localizer(localize),
+        correction,
+        None if "localize" in free else as_localizer(localize),  # type: ignore[arg-type]
         missing=missing,
+        margins=asked,
+        neighbours=("leads", "times") if "margins" in free else (),
     )
-    layout_options = {"dim": dim, "by": by, "weights": weights, "regrid": regrid}
-    training = prepare(prediction, truth, start, bounds, device, layout_options, ordered)
-    search = _Search(Trials(training.pairs), training.settings)
+    options = {"dim": dim, "by": by, "weights": weights, "regrid": regrid, "predictors": predictors}
+    training, remarks = prepare(prediction, truth, start, bounds, device, options, ordered), []
+    if training.gaps:
+        warn(f"{training.gaps}. tune uses all the rest; missing='raise' would refuse gaps.")
+    if bounds is None and (evident := evident_bounds(training.layout, training.probes)):
+        training = training.within(evident)
+        remarks.append(f"It took bounds={in_words(evident, training.layout)} from the variable.")
 
-    corrections = CORRECTIONS if "correction" in free else ()
-    search.vary("correction", corrections)
-    if "localize" in free:
-        cases = training.pairs.cases
-        dated = varies_in_season(cases.phase)
-        _search_localizers(search, dated, int(np.unique(cases.group, return_counts=True)[1].min()))
-        search.vary("correction", corrections)
-    if "score" in free:
-        search.vary("score", map(resolve_score, _SCORES), _SCORE_MARGIN)
-    if search.best.coverage < 0.9 - max(0.05, 1.0 / math.sqrt(search.best.cases)):
+    start = replace(training.settings, neighbours=())
+    search = Search(training.pairs, start, free - ({"correction"} if asked else set()))
+    for stage in steps(search.stages(), "Tuning"):
+        stage()
+    best = search.best
+    if best.coverage < 0.9 - max(0.05, 1.0 / math.sqrt(best.cases)):
         warn(
             f"In the time blocks left out, the best settings' 90% sets covered only "
-            f"{search.best.coverage:.0%} of the cases: errors change over time, so expect as "
-            "little of later cases. See .trials for other settings, and update(window=, adapt=)."
+            f"{best.coverage:.0%} of the cases: errors change over time, so expect as little of "
+            "later cases. See .trials for other settings, and update(learn=True)."
         )
-    return Calibration(replace(training.calibrated(search.best.settings), trials=search.table()))
+    words = " ".join([_chosen(search, training), *remarks, *search.remarks])
+    state = replace(training.calibrated(best.settings), trials=_table(search, words))
+    print(textwrap.fill(words, 100, break_on_hyphens=False))
+    return Calibration(state)
 
 
-class _Search:
-    """Changes one setting at a time, keeping the best so far."""
-
-    def __init__(self, trials: Trials, start: Settings) -> None:
-        trials.check(start)
-        self._trials = trials
-        self.best = trials.run(start)
-        self._tried = {repr(start): self.best}
-
-    def vary(self, name: str, values: Iterable[Any], margin: float = 0.0) -> None:
-        before = self.best
-        for value in values:
-            trial = self.attempt(replace(before.settings, **{name: value}))
-            if trial is None or trial.failed_members > before.failed_members:
-                continue
-            if trial.energy_score < min(self.best.energy_score, before.energy_score * (1 - margin)):
-                self.best = trial
-
-    def attempt(self, settings: Settings) -> Trial | None:
-        """None for settings that the field or the number of cases rules out."""
-        if repr(settings) not in self._tried:
-            try:
-                self._trials.check(settings)
-            except ValueError:
-                return None
-            self._tried[repr(settings)] = self._trials.run(settings)
-        return self._tried[repr(settings)]
-
-    def table(self) -> xr.Dataset:
-        trials = sorted(self._tried.values(), key=lambda t: (t is not self.best, t.energy_score))
-        columns = {
-            "score": [trial.settings.score.name for trial in trials],
-            "correction": [str(trial.settings.correction) for trial in trials],
-            "localize": [repr(trial.settings.localizer) for trial in trials],
-            "energy_score": [trial.energy_score for trial in trials],
-            "coverage": [trial.coverage for trial in trials],
-            "failed_members": [trial.failed_members for trial in trials],
-        }
-        return xr.Dataset({name: ("trial", values) for name, values in columns.items()})
-
-
-def _search_localizers(search: _Search, dated: bool, n: int) -> None:
-    usual = default_size(n)
-    kinds = [("prediction", "season"), ("prediction",), ("season",)] if dated else [("prediction",)]
-    candidates = [Localizer(features=features, effective_size=usual) for features in kinds]
-    trials = [search.attempt(replace(search.best.settings, localizer=c)) for c in candidates]
-    ranked = sorted(filter(None, trials), key=lambda trial: trial.energy_score)
-    if not ranked or (leader := ranked[0].settings.localizer) is None:
-        return
-    sizes = {usual, max(20, usual // 2), 2 * usual, min(n, 4 * usual)}
-    search.vary("localizer", [replace(leader, effective_size=size) for size in sorted(sizes)])
-    # Past truths help only when they come from close analogues.
-    for shift in (0.5, 0.0):
-        before = search.best
-        search.vary(
-            "localizer",
-            [
-                replace(leader, effective_size=size, shift=shift)
-                for size in (max(20, usual // 3), usual)
-            ],
+def _chosen(search: Search, training: TrainingData) -> str:
+    best, first, settings = search.best, search.first, search.best.settings
+    parts = [
+        f"correction={settings.correction!r}" if settings.correction else "past errors as they are"
+    ]
+    if settings.margins:
+        name = settings.margins[0] if len(settings.margins) == 1 else list(settings.margins)
+        parts = [f"{_WORDS.get(str(name), 'your margins')} (margins={name!r})"]
+        names = [
+            n for n in training.pairs.stacks if n.startswith(INPUT) and not n.startswith(NEIGHBOUR)
+        ]
+        count = len(training.layout.predictors)
+        inputs = ["the ensemble's spread"] * (len(names) > count) + [f"{count} predictors"] * (
+            count > 1
         )
-        if search.best is before:
-            break
+        inputs += list(training.layout.predictors) * (count == 1)
+        inputs += [
+            {"leads": "neighbouring leads", "times": "the previous prediction"}[k]
+            for k in settings.neighbours
+        ]
+        parts += [f"using {' and '.join(inputs)}"] * bool(inputs)
+    parts += ["with errors from similar cases"] * bool(settings.localizer)
+    words = f"tune chose {', '.join(parts)}, and the score {settings.score.name!r}. "
+    words += "On blocks of time left out of the fit, "
+    if best is not first and first.loss > 0:
+        plain = (
+            "the settings given"
+            if first.settings.fits_margins
+            else "adding past errors as they are"
+        )
+        gains = (1 - best.crps / first.crps, 1 - best.energy_score / first.energy_score)
+        crps, energy = (f"{abs(g):.1%} {'lower' if g >= 0 else 'higher'}" for g in gains)
+        words += f"the CRPS was {crps} and the energy score {energy} than from {plain}, and "
+    return words + f"90% sets held {best.coverage:.0%} of the truths."
+
+
+def _table(search: Search, words: str) -> xr.Dataset:
+    trials = sorted(search.tried.values(), key=lambda t: (t is not search.best, t.loss))
+    settings = [trial.settings for trial in trials]
+    columns = {
+        "score": [own.score.name for own in settings],
+        "correction": [str(own.correction) for own in settings],
+        "margins": ["+".join(map(str, own.margins or [None])) for own in settings],
+        "neighbours": ["+".join(own.neighbours) or "None" for own in settings],
+        "localize": [repr(own.localizer) for own in settings],
+        **{
+            name: [getattr(trial, name) for trial in trials]
+            for name in ("energy_score", "crps", "coverage", "failed_members")
+        },
+    }
+    variables = {name: ("trial", np.array(values)) for name, values in columns.items()}
+    return xr.Dataset(variables, attrs={"summary": words})

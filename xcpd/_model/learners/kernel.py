@@ -52,7 +52,7 @@ class KernelRidge(Learner):
             usual = cell_means(lesson.scale[rows])
             relative = np.nan_to_num(lesson.scale[rows] / usual, nan=1)
             target = np.nan_to_num(lesson.errors[rows]) * relative
-            fold = folds.blocks_of_time(lesson.cases.occasion[rows], _FOLDS)
+            fold = folds.with_buffers(lesson.cases.occasion[rows], target[:, few], _FOLDS)
             tried = [_Ridge(points, w, fold) for w in ([width] if width else _WIDTHS)]
             _, penalty, ridge = min(
                 ((*ridge.best_penalty(target[:, few]), ridge) for ridge in tried),
@@ -126,7 +126,9 @@ def _likeness(points: np.ndarray, landmarks: np.ndarray, rate: float) -> np.ndar
 class _Ridge:
     """The Nyström features of one width, turned so that any penalty costs little."""
 
-    def __init__(self, points: np.ndarray, width: float, fold: np.ndarray) -> None:
+    def __init__(
+        self, points: np.ndarray, width: float, fold: list[tuple[np.ndarray, np.ndarray]]
+    ) -> None:
         self.width, self.rate, self._fold = width, 1 / (4 * width**2), fold
         self.landmarks = points[np.unique(np.linspace(0, len(points) - 1, _LANDMARKS).astype(int))]
         power, axes = np.linalg.eigh(_likeness(self.landmarks, self.landmarks, self.rate))
@@ -151,15 +153,16 @@ class _Ridge:
     def held_out(self, target: np.ndarray, penalty: float) -> np.ndarray:
         shrunk = self._shrunk(penalty)
         left = target - self._features @ (shrunk.T @ target)
-        for own in (np.flatnonzero(self._fold == i) for i in np.unique(self._fold)):
-            if own.size <= shrunk.shape[1]:
-                left[own] = np.linalg.solve(
-                    np.eye(own.size) - self._features[own] @ shrunk[own].T, left[own]
-                )
+        guess = np.empty_like(left)
+        for out, judged in self._fold:
+            features, own = self._features[out], left[out]
+            if out.size <= shrunk.shape[1]:
+                own = np.linalg.solve(np.eye(out.size) - features @ shrunk[out].T, own)
             else:
-                inner = np.eye(shrunk.shape[1]) - shrunk[own].T @ self._features[own]
-                left[own] += self._features[own] @ np.linalg.solve(inner, shrunk[own].T @ left[own])
-        return target - left
+                inner = np.eye(shrunk.shape[1]) - shrunk[out].T @ features
+                own += features @ np.linalg.solve(inner, shrunk[out].T @ own)
+            guess[out[judged]] = target[out[judged]] - own[judged]
+        return guess
 
     def best_penalty(self, target: np.ndarray) -> tuple[float, float]:
         """The least held-out error, going down from the largest penalty, and its penalty."""

@@ -199,7 +199,8 @@ class Recorded:
     """Stands in for margins on the cases of a `CrossFit` that is recorded."""
 
     variables: list[Variable]
-    standard, seasonal = True, False
+    standard = chooses = arranges = True
+    seasonal = False
 
     @staticmethod
     def read(batch: Batch) -> Moments:

@@ -76,7 +76,7 @@ class Shift(Margins):
     def fit(cls, pairs: Pairs, settings: Settings, fitting: np.ndarray) -> tuple[Shift, Stack]:
         pairs, groups = pairs.only(PREDICTION, TRUTH), dict(pairs.cases.by_group())
         slack = {g: 1e-3 * np.sqrt((pairs.errors[r] ** 2).mean(axis=0)) for g, r in groups.items()}
-        margins = cls(pairs.geometry, pairs.bounds, {}, slack, _often_on_a_bound(pairs))
+        margins = cls(pairs.geometry, pairs.bounds, {}, slack, often_on_a_bound(pairs))
         if settings.correction is None:
             return margins, pairs.derive(_error, on_device=True)
         ordered: list[np.ndarray] = []
@@ -151,7 +151,7 @@ class Shift(Margins):
         return cls(geometry, bounds, corrections, slack, stored["sticky"])
 
 
-def _often_on_a_bound(pairs: Pairs) -> list[bool] | None:
+def often_on_a_bound(pairs: Pairs) -> list[bool] | None:
     if pairs.bounds is None:
         return None
     truth, geometry = pairs.only(TRUTH).sample().truth, pairs.geometry

@@ -21,6 +21,8 @@ from xcpd._numerics.resident import resident
 
 #: With fewer years than this, a trend is weather.
 _TREND_YEARS = 3
+#: A trend is continued for a quarter of the archive's length, and then stays level.
+_FURTHEST = 1.5
 
 
 class Design(NamedTuple):
@@ -68,7 +70,7 @@ class InputTerms:
     floor = -np.inf
 
     harmonics: int
-    #: The first and last valid time, beyond which the trend stays level; None for no trend.
+    #: The first and last valid time, and the share of a trend that lasts beyond them; or None.
     years: list[float] | None
     #: The prediction, then the further inputs; and whether each takes the variable's power.
     names: list[str]
@@ -100,7 +102,9 @@ class InputTerms:
         unit = root_mean_square(error - cell_means(error)) / LOGISTIC_SPREAD
         count = min(3, folds.count(cases.occasion) // 12) * sees_seasons(cases.phase)
         years = [float(cases.valid.min()), float(cases.valid.max())]
-        trend = years if years[1] - years[0] >= _TREND_YEARS else None
+        trend = None
+        if years[1] - years[0] >= _TREND_YEARS - 0.1:
+            trend = [*years, _lasting_share(error, sample.cases.valid, *years)]
         return cls(count, trend, names, powered, means, slopes, spreads, unit)
 
     @property
@@ -113,8 +117,9 @@ class InputTerms:
     def common(self, cases: CaseTable) -> np.ndarray:
         columns = harmonics(cases.phase, self.harmonics)
         if self.years:
-            trend = np.interp(cases.valid, self.years, [-1.7, 1.7])
-            columns = np.column_stack([columns, trend])
+            first, last, lasting = self.years
+            place = np.clip(2 * (cases.valid - first) / (last - first) - 1, -_FURTHEST, _FURTHEST)
+            columns = np.column_stack([columns, 1.7 * place * np.where(abs(place) > 1, lasting, 1)])
         return columns.astype(np.float32)
 
     def standardised(
@@ -157,3 +162,19 @@ class InputTerms:
     def load(cls, stored: Stored) -> InputTerms:
         keys = ("harmonics", "years", "names", "powered", "means", "slopes", "spreads", "unit")
         return cls(*(stored[key] for key in keys))
+
+
+def _lasting_share(error: np.ndarray, valid: np.ndarray, first: float, last: float) -> float:
+    """Errors wander from year to year, so a trend counts as far as whole years establish it."""
+    from scipy.special import stdtrit
+
+    year = np.floor(last - valid).astype(int)
+    years = np.unique(year[year < int(last - first + 0.1)])
+    if years.size < _TREND_YEARS:
+        return 0.0
+    anomaly = np.nan_to_num(error - cell_means(error))
+    means = np.array([anomaly[year == own].mean(axis=0, dtype=np.float64) for own in years])
+    means, time = means - means.mean(axis=0), years - years.mean()
+    explained = ((time @ means) ** 2).sum() / (time @ time)
+    noise = max((means**2).sum() - explained, 1e-300) / (years.size - 2)
+    return float(explained / (explained + noise * stdtrit(years.size - 2, 0.975) ** 2))

@@ -31,7 +31,7 @@ def round_members(batch: Batch, start: Array, out: Array) -> None:
         dither(rounded, rows, arrived)
         exact = batch.residuals(rows)
         size = space.mean_square(exact)
-        if space.geometry.counted <= _FEW_CELLS:
+        if space.geometry._counted <= _FEW_CELLS:
             size = xp.maximum(size, space.unscaled_mean_square(start))
         coarse = space.mean_square(rounded.residuals(rows) - exact) > _LOST**2 * size
         lost = arrived & rounded.missing(rows) & coarse
@@ -49,7 +49,7 @@ def dither(batch: Batch, rows: np.ndarray, wanted: Array | bool = True) -> None:
     staircases, with more steps each.
     """
     space, bit = batch.space, float(np.finfo(batch.fields.dtype).eps)
-    cells = space.geometry.counted
+    cells = space.geometry._counted
     for attempt in range(min(_DITHERS, 3 * (cells - 1))):
         near = take_rows(batch.error < 100 * batch.tolerance, rows)
         wanted = wanted & batch.missing(rows) & near
