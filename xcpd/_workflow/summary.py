@@ -99,6 +99,8 @@ def _facts(state: State) -> dict[str, str]:
         "neighbours": " and ".join(settings.neighbours),
         "localize": settings.localizer and repr(settings.localizer),
         "tuned": state.trials is not None and _tuned(state.trials),
+        "learning": model.learns and "the centre and the spread follow recent errors",
+        "window": state.window and f"the latest {state.window:,} cases of each group",
         "bands": _bands(state),
         "guarantee": _guarantee(state, min(sizes)),
         "dependence": _dependence(model),
@@ -162,7 +164,5 @@ def _dependence(model: Model) -> str | None:
             if trend > 0
             else ("shrink with time, so sets may be wider than needed")
         )
-        remarks.append(
-            f"Errors {effect}: the cases are not exchangeable. See update(window=, adapt=)"
-        )
+        remarks.append(f"Errors {effect}: the cases are not exchangeable. See update(learn=True)")
     return text + (". ".join(remarks) or "Neither speaks against exchangeability")
