@@ -153,3 +153,14 @@ def test_truths_with_gaps_are_learnt_from(margins):
     # Where yesterday's error is known, 90% of it is expected to last.
     moved, last = members.mean("sample") - prediction[329], gappy[328] - prediction[328]
     assert (moved * last).sum() / (last**2).sum() == pytest.approx(0.9, abs=0.2)
+
+
+@pytest.mark.slow
+def test_a_free_run_can_go_on_in_short_pieces_while_it_learns():
+    run, truth = (make_pair(300, (3, 4), seed=seed, freq="MS")[seed] for seed in (0, 1))
+    truth[120:] += 3
+    cal = run[:120].cpd.calibrate(truth, correction="climate")
+    cal = cal.update(run[:240], truth, learn=True).update(run[240:243], truth)
+    assert run[243:246].cpd.sample(cal, 20).mean().compute() == pytest.approx(291, abs=1)
+    with pytest.raises(ValueError, match="too short"):
+        run[297:].cpd.sample(cal, 20)

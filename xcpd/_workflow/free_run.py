@@ -40,7 +40,9 @@ class FreeRun:
     _change: SlowChange | None = field(default=None, init=False)
 
     @classmethod
-    def read(cls, layout: Layout, settings: Settings, prediction: Any) -> FreeRun:
+    def read(
+        cls, layout: Layout, settings: Settings, prediction: Any, learnt_until: float = np.nan
+    ) -> FreeRun:
         values, cases = layout.prediction(prediction, lazy=True)
         if layout.has_lead or cases.valid is None:
             raise ValueError(
@@ -68,7 +70,7 @@ class FreeRun:
             gauges_of(layout.blocks, settings.bounds),
         )
         if settings.reference is not None:
-            settings.reference.check(run)
+            settings.reference.check(run, learnt_until)
         return cls(layout, settings, run, values, cases)
 
     def with_reference(self, years: np.ndarray, observed: np.ndarray) -> Settings:

@@ -176,7 +176,7 @@ def _slow(
     settings = state.model.settings
     if settings.reference is None:
         return fields
-    run = FreeRun.read(
-        state.layout, settings, without_covariates(prediction, settings.localizer, ())
-    )
+    latest = state.model.bank.cases.valid.max() if state.model.learns else np.nan
+    own = without_covariates(prediction, settings.localizer, ())
+    run = FreeRun.read(state.layout, settings, own, latest)
     return run.in_place_of_weather(fields, cases, shape, cases.valid)

@@ -15,6 +15,7 @@ from xcpd._numerics.digest import digest
 
 #: How many years from the remembered run a short one may still borrow its change.
 _NEAR = 5
+_FOLLOWED = 2
 
 
 def too_short(years: np.ndarray, fix: str) -> ValueError:
@@ -47,8 +48,11 @@ class Reference:
         """It enters the calibration's fingerprint."""
         return f"<run {digest(self.years, self.series, self.marks, self.baseline.mean)}>"
 
-    def check(self, run: Run) -> None:
-        """Refuse, or warn of, a run by its labels alone."""
+    def check(self, run: Run, learnt_until: float = np.nan) -> None:
+        """Refuse, or warn of, a run by its labels alone.
+
+        Soon after the truths that a calibration has learnt from, those stand in for the change.
+        """
         if (unknown := np.setdiff1d(run.places, self.places)).size:
             raise ValueError(f"The calibration has no run for {some(unknown)}. Leave that out.")
         if is_long_enough(run.years):
@@ -57,6 +61,8 @@ class Reference:
                     "This run has no month of the year in common with the calibration's, so its "
                     "change cannot be measured. Calibrate on the same season."
                 )
+            return
+        if abs(run.years - learnt_until).max() <= _FOLLOWED:
             return
         nearest = abs(self.years[self._rows(run)] - run.years)
         if nearest.max() > _NEAR + FEWEST_YEARS or nearest.min() > _NEAR:
