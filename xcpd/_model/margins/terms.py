@@ -23,6 +23,7 @@ from xcpd._numerics.resident import resident
 _TREND_YEARS = 3
 #: A trend is continued for a quarter of the archive's length, and then stays level.
 _FURTHEST = 1.5
+_KEYS = ("harmonics", "years", "names", "powered", "means", "slopes", "spreads", "unit", "bends")
 
 
 class Design(NamedTuple):
@@ -80,6 +81,8 @@ class InputTerms:
     slopes: list[float]
     spreads: list[float]
     unit: float
+    #: Above a bound, where the response to the prediction may bend: (knot, mean, spread) of each.
+    bends: list[list[float]]
 
     @classmethod
     def fit(cls, sample: Batch, cases: CaseTable, variable: Variable) -> InputTerms:
@@ -105,14 +108,15 @@ class InputTerms:
         trend = None
         if years[1] - years[0] >= _TREND_YEARS - 0.1:
             trend = [*years, _lasting_share(error, sample.cases.valid, *years)]
-        return cls(count, trend, names, powered, means, slopes, spreads, unit)
+        return cls(count, trend, names, powered, means, slopes, spreads, unit, _bends(inputs[0], truth, variable))
 
     @property
     def kinds(self) -> tuple[list[str], list[str]]:
         season = ["season", "fine season", "fine season"][: self.harmonics] * 2
         common = ["constant", *season, *["trend"] * bool(self.years)]
         further = ["neighbour" if n.startswith(NEIGHBOUR) else "input" for n in self.names[1:]]
-        return [*common, "bend", "own", *further], [*common, "bend", "own", *further]
+        kinds = [*common, *["bend"] * (len(self.bends) or 1), "own", *further]
+        return kinds, kinds
 
     def common(self, cases: CaseTable) -> np.ndarray:
         columns = harmonics(cases.phase, self.harmonics)
@@ -150,18 +154,19 @@ class InputTerms:
             doubt = variable.powered(cells_of(batch, PREDICTION, variable, part) + error) - offset
         # The scale is an exponential, which inputs beyond those of the archive must not blow up.
         tame = [column / xp.sqrt(1 + column * column / 4) for column in columns]
-        bend = tame[0] * tame[0] - 0.6
-        location, scale = Columns(common, [bend, *columns]), Columns(common, [bend, *tame])
+        bends = [
+            xp.nan_to_num((xp.minimum(offset, knot) - mean) / spread).astype(np.float32, copy=False)
+            for knot, mean, spread in self.bends
+        ] or [tame[0] * tame[0] - 0.6]
+        location, scale = Columns(common, [*bends, *columns]), Columns(common, [*bends, *tame])
         return Design(offset, self.unit, location, scale, lacking[1:], doubt)
 
     def dump(self) -> Stored:
-        keys = ("harmonics", "years", "names", "powered", "means", "slopes", "spreads", "unit")
-        return dict(zip(keys, vars(self).values(), strict=True))
+        return dict(zip(_KEYS, vars(self).values(), strict=True))
 
     @classmethod
     def load(cls, stored: Stored) -> InputTerms:
-        keys = ("harmonics", "years", "names", "powered", "means", "slopes", "spreads", "unit")
-        return cls(*(stored[key] for key in keys))
+        return cls(*(stored[key] for key in _KEYS))
 
 
 def _lasting_share(error: np.ndarray, valid: np.ndarray, first: float, last: float) -> float:
@@ -178,3 +183,13 @@ def _lasting_share(error: np.ndarray, valid: np.ndarray, first: float, last: flo
     explained = ((time @ means) ** 2).sum() / (time @ time)
     noise = max((means**2).sum() - explained, 1e-300) / (years.size - 2)
     return float(explained / (explained + noise * stdtrit(years.size - 2, 0.975) ** 2))
+
+
+def _bends(prediction: np.ndarray, truth: np.ndarray, variable: Variable) -> list[list[float]]:
+    """Small amounts decide whether it rains and large ones how much, so each has its own slope."""
+    values, wet = prediction[np.isfinite(prediction)], prediction[variable.side(truth) == 0]
+    if not (variable.side(truth) != 0).any() or not np.isfinite(wet).any():
+        return []
+    knots = np.unique(np.nanquantile(wet, [0.2, 0.5, 0.85])).tolist()
+    capped = ((knot, np.minimum(values, knot).astype(np.float64)) for knot in knots)
+    return [[knot, float(own.mean()), float(own.std())] for knot, own in capped if own.std() > 0]
