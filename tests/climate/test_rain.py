@@ -37,6 +37,16 @@ def test_extremes_can_grow_while_the_mean_stays(archive):
     assert float(after.quantile(0.99) / before.quantile(0.99)) == pytest.approx(growth, rel=0.1)
 
 
+@pytest.mark.slow
+def test_wet_and_dry_years_of_a_short_run_are_not_a_trend():
+    observed, noise = rain(weather(2001, 2006, 0, "D")), weather(2001, 2006, 1, "D")
+    years = np.array([-1.0, 0, -0.8, 1, 0, 0.4])[noise.time.dt.year - 2001]
+    run = rain(noise + years[:, None])
+    found = run.cpd.sample(run.cpd.calibrate(observed, correction="climate"), 10).compute()
+    yearly = found.groupby("time.year").mean(...) / observed.mean()
+    np.testing.assert_allclose(yearly, 1, atol=0.15)
+
+
 def test_a_desert_and_a_dry_season_give_finite_members(archive):
     run, observed, _ = archive
     run = like(run, run * (run.station > 0) * (run.time.dt.season != "JJA"))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from xcpd._model.climate.gauges import Difference, gauge_for, ratio
-from xcpd._model.climate.shrinking import Evidence, steadied
+from xcpd._model.climate.shrinking import Evidence, limited, steadied
 from xcpd._model.climate.timeline import Dates, Lines, Timeline, month_of
 from xcpd._model.fields import divisor
 from xcpd._model.filling import with_nan
@@ -22,6 +22,8 @@ CHANGE, VARIANCE = "climate:change", "climate:variance"
 FIELDS = (PREDICTION, CHANGE, VARIANCE)
 #: A cell that lacks more than this share of some month's values has no climate.
 _MOST_MISSING = 0.25
+#: The most stretches of whole years whose means are compared.
+_BLOCKS = 16
 _SLAB = 2**14
 
 Gauges = list[tuple[slice, Difference]]
@@ -136,8 +138,8 @@ def measure(
     lacking |= np.isnan(usual).any(axis=0)
     usual = np.nan_to_num(usual)
 
-    amplitudes = _amplitudes(run.gauges, means, usual)
-    lines, memory = _weather(run, rows, dates, dates.sharpened(means), amplitudes)
+    amplitudes = _amplitudes(run.gauges, limited(means, dates), usual)
+    lines, memory, excess = _weather(run, rows, dates, dates.sharpened(means), amplitudes)
     variances, noise = solved(lines)
     # A line takes up more of the weather where neighbouring dates are alike.
     taken = np.minimum((1 + memory) / (1 - memory), dates.per_month) * timeline.knots.size
@@ -146,11 +148,12 @@ def measure(
 
     table = np.empty((*means.shape[:2], len(FIELDS), *shape), np.float32)
     for gauge, cells in _slabs(run):
-        seen = Evidence(dates, run.members, count, scatter[cells], memory[cells])
+        seen = Evidence(dates, run.members, count, scatter[cells], memory[cells], excess[cells])
         mean = steadied(
             means[cells], usual[cells], seen, proportional=gauge.proportional, of_mean=True
         )
-        seen = replace(seen, scatter=noise[cells], memory=memory[cells] ** 2)
+        # Squares forget faster than the values do.
+        seen = Evidence(dates, run.members, count, noise[cells], seen.memory**2, seen.excess**0.5)
         varying = steadied(
             variances[cells], variance[cells], seen, proportional=True, of_mean=False
         )
@@ -186,11 +189,14 @@ def _amplitudes(gauges: Gauges, means: np.ndarray, usual: np.ndarray) -> np.ndar
 
 def _weather(
     run: Run, rows: np.ndarray, dates: Dates, means: np.ndarray, amplitudes: np.ndarray | None
-) -> tuple[Lines, np.ndarray]:
-    """Lines through the squared anomalies, and each cell's lag-1 autocorrelation."""
+) -> tuple[Lines, np.ndarray, np.ndarray]:
+    """Lines through the squared anomalies, and each cell's `Evidence.memory` and `.excess`."""
     lines, read = Lines(dates, means[0, 0].size), dates.timeline.read
     lagged, power = np.zeros((2, *means.shape[2:]))
     last = np.zeros((run.members, *means.shape[2:]))
+    since = dates.years - dates.years[0] + 1e-6
+    block = np.unique(since // np.ceil(since[-1] / _BLOCKS), return_inverse=True)[1]
+    totals = np.zeros((block[-1] + 1, *power.shape))
     for at, heights in run.batches(rows):
         anomalies = heights - read(means, dates.years[at])[:, None]
         if amplitudes is not None:
@@ -201,4 +207,9 @@ def _weather(
         lagged += (anomalies[0] * last).sum(axis=0)
         power += np.einsum("tmsc,tmsc->sc", anomalies, anomalies)
         last = anomalies[-1]
-    return lines, (lagged / divisor(power)).clip(0, 0.98)
+        for i in np.unique(block[at]):
+            totals[i] += anomalies[block[at] == i].sum(axis=(0, 1))
+    memory = (lagged / divisor(power)).clip(0, 0.98)
+    slow = np.einsum("bsc,bsc->sc", totals, totals) / divisor(power)
+    slow *= len(totals) / max(len(totals) - dates.timeline.knots.size, 1)
+    return lines, memory, np.maximum(slow * (1 - memory) / (1 + memory), 1)

@@ -26,6 +26,8 @@ class Evidence:
     #: (months, cells) variance about the table, and each cell's lag-1 autocorrelation.
     scatter: np.ndarray
     memory: np.ndarray
+    #: How many times more the years differ than that autocorrelation explains.
+    excess: np.ndarray
 
 
 def steadied(
@@ -58,8 +60,11 @@ def steadied(
     overall = share @ (table - reference) / size
     seasonal = (table - reference - overall[:, None] * shape) / noise
     level, trend = mean(overall), overall - mean(overall)
-    error, both = share @ noise**2 / size**2 * chance(0) + 1e-300, 1 + count / found.reference_count
-    trusted = np.ptp(dates.years) >= _TRUSTED_YEARS - 1
+    error, both = (
+        share @ noise**2 / size**2 * chance(0) * found.excess + 1e-300,
+        1 + count / found.reference_count,
+    )
+    trusted = _is_trusted(dates)
     if not (trusted and of_mean):
         trend = trend * _kept(power(trend) / error, knots)
     if not (trusted or of_mean):
@@ -68,13 +73,29 @@ def steadied(
         trend = trend * (1 + level) / grown
 
     kept, yearly = np.zeros_like(table), chance(2 * np.pi / 12 / dates.per_month)
+    if dates.per_month > 1:
+        yearly = yearly * found.excess
     for axes in _seasonal_axes(dates.timeline.months):
         amounts = axes.T @ seasonal
         for part, terms, extra in ((mean(amounts), 1, both), (amounts - mean(amounts), knots, 1)):
             statistic = power(part).sum(axis=0) / share.size / (yearly * extra)
             kept += axes @ (part * _kept(statistic, terms * axes.shape[1]))
     kept *= noise
-    return reference + (level + trend - share @ kept / size)[:, None] * shape + kept
+    table = reference + (level + trend - share @ kept / size)[:, None] * shape + kept
+    return limited(table, dates) if proportional else table
+
+
+def limited(table: np.ndarray, dates: Dates) -> np.ndarray:
+    """A short run's lines, kept within half of their means. Ratios near zero would blow up."""
+    if _is_trusted(dates):
+        return table
+    mean = np.tensordot(dates.hats.mean(axis=0), table, 1)
+    reach = abs(table - mean).max(axis=0)
+    return mean + (table - mean) * np.minimum(abs(mean) / 2 / divisor(reach), 1)
+
+
+def _is_trusted(dates: Dates) -> bool:
+    return bool(np.ptp(dates.years) >= _TRUSTED_YEARS - 1)
 
 
 def _kept(statistic: np.ndarray, terms: int) -> np.ndarray:
