@@ -27,6 +27,15 @@ def test_a_wetter_run_gives_wetter_members_with_as_many_dry_days(archive):
     assert after.min() == 0
 
 
+def test_tune_recognises_a_free_run_and_its_bound(archive):
+    run, observed, cal = archive
+    with pytest.warns(UserWarning, match=r"free run.*correction='climate'"):
+        tuned = run.cpd.tune(observed)
+    assert tuned.trials.correction.values.tolist() == ["climate"]
+    wetter = like(run, run * 1.3)[:60]
+    np.testing.assert_allclose(wetter.cpd.sample(tuned, 3), wetter.cpd.sample(cal, 3), rtol=1e-6)
+
+
 def test_extremes_can_grow_while_the_mean_stays(archive):
     run, _, cal = archive
     stormy = like(run, run**1.3 * run.mean("time") / (run**1.3).mean("time"))

@@ -70,14 +70,19 @@ def test_predictions_with_skill_are_not(years, steps, skill, lag):
 
 
 @pytest.mark.parametrize(
-    ("correction", "words"), [("bias", "twice"), ("linear", "remove"), ("pattern", "remove")]
+    ("options", "words"),
+    [
+        ({"correction": "bias"}, "twice"),
+        ({"correction": "pattern"}, "remove"),
+        ({"margins": "location_scale"}, "remove"),
+    ],
 )
-def test_calibrate_warns_of_a_free_run_but_not_of_a_climatology(correction, words):
+def test_calibrate_warns_of_a_free_run_but_not_of_a_climatology(options, words):
     model, truth = (make_pair(120, freq="MS", seed=seed)[0] for seed in (0, 1))
     with pytest.warns(UserWarning, match=f"free run.*{words}.*correction='climate'"):
-        model.cpd.calibrate(truth, correction=correction)
+        model.cpd.calibrate(truth, **options)
     usual = truth.groupby("time.month").mean().sel(month=truth.time.dt.month).drop_vars("month")
-    usual.cpd.calibrate(truth, correction=correction)
+    usual.cpd.calibrate(truth, **options)
 
 
 def test_only_the_free_runs_among_the_real_pairs_are_warned_of(real_data):

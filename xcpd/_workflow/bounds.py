@@ -35,6 +35,10 @@ def evident_bounds(layout: Layout, probes: Probes) -> Bounds | None:
     return tuple(found) if np.isfinite(found).any() else None
 
 
+def by_name(bounds: Bounds, layout: Layout) -> dict[str, tuple[float, float]]:
+    return {block.name: own for block, own in zip(layout.blocks, bounds, strict=True)}
+
+
 def in_words(bounds: Bounds, layout: Layout) -> str:
     """As a user would give them."""
     limits = {

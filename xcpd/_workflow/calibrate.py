@@ -34,7 +34,7 @@ from xcpd._numerics.scores import Score, dump_score, resolve_score
 from xcpd._progress import passes
 from xcpd._stores.calibration import State
 from xcpd._workflow import covariates
-from xcpd._workflow.bounds import evident_bounds, warn_of_missing_bounds
+from xcpd._workflow.bounds import by_name, evident_bounds, warn_of_missing_bounds
 from xcpd._workflow.calibration import Calibration
 from xcpd._workflow.free_run_pairing import paired_with_run
 from xcpd._workflow.graphs.lazy_stack import device_holding
@@ -122,7 +122,7 @@ def calibrate(
                 training = training.within(evident)
             elif correction == "climate":
                 # Bounds decide how the run's change is measured.
-                limits = dict(zip(training.layout.prediction_names, evident, strict=True))
+                limits = by_name(evident, training.layout)
                 training = prepare(prediction, truth, settings, limits, device, options, ordered)
             else:
                 warn_of_missing_bounds(evident, training.layout)

@@ -10,10 +10,15 @@ import numpy as np
 from xcpd._messages import warn
 from xcpd._model.cases import CaseTable
 from xcpd._model.climate.detection import is_free_run
+from xcpd._model.climate.timeline import is_long_enough
 from xcpd._model.familiar import Familiar
 from xcpd._model.settings import Settings
 
 _FREE_RUN = "The prediction looks like a free run: its weather is unrelated to the truth's."
+TAKES_CLIMATE = (
+    f"{_FREE_RUN} tune takes correction='climate', which keeps only the run's slow change. Pass "
+    "that yourself to be rid of this warning, or another correction if this is a forecast."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +32,10 @@ class Probes:
     @cached_property
     def free_run(self) -> bool:
         return is_free_run(self.values, self.variable, self.cases)
+
+    @property
+    def needs_climate(self) -> bool:
+        return self.free_run and is_long_enough(self.cases.valid)
 
     @property
     def familiar(self) -> Familiar | None:

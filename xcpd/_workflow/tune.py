@@ -19,10 +19,11 @@ from xcpd._model.search import Search
 from xcpd._model.settings import Settings
 from xcpd._numerics.scores import Score, resolve_score
 from xcpd._progress import steps
-from xcpd._workflow.bounds import evident_bounds, in_words
+from xcpd._workflow.bounds import by_name, evident_bounds, in_words
 from xcpd._workflow.calibrate import Names, TrainingData, parse_margins, prepare
 from xcpd._workflow.calibration import Calibration
 from xcpd._workflow.ordered import Ordered
+from xcpd._workflow.probes import TAKES_CLIMATE
 from xcpd._workflow.reading import Labelled
 
 _WORDS = {
@@ -60,7 +61,8 @@ def tune(
 
     The options are those of `calibrate`. If `score`, `localize`, `correction` or `margins` is
     given, even as None, it stays fixed; a `correction` rules out `margins`. Without `bounds`, those
-    that the variable plainly has are used.
+    that the variable plainly has are used. A climate model's free run is recognised, and gets
+    ``correction="climate"`` without a search.
     """
     given = {"score": score, "correction": correction, "localize": localize, "margins": margins}
     free = {name for name, value in given.items() if isinstance(value, str) and value == "auto"}
@@ -85,9 +87,20 @@ def tune(
     training, remarks = prepare(prediction, truth, start, bounds, device, options, ordered), []
     if training.gaps:
         warn(f"{training.gaps}. tune uses all the rest; missing='raise' would refuse gaps.")
-    if bounds is None and (evident := evident_bounds(training.layout, training.probes)):
+    evident = evident_bounds(training.layout, training.probes) if bounds is None else None
+    if evident:
         training = training.within(evident)
         remarks.append(f"It took bounds={in_words(evident, training.layout)} from the variable.")
+    if {"correction", "margins"} <= free and not predictors and training.probes.needs_climate:
+        warn(TAKES_CLIMATE)
+        remarks.append("The prediction is a free run, so only its slow change is used.")
+        start = replace(start, correction="climate", neighbours=())
+    if start.correction == "climate":
+        # Trials on the past cannot tell how other settings would carry a change of climate.
+        free = set()
+        if evident or correction is None:
+            limits = by_name(evident, training.layout) if evident else bounds
+            training = prepare(prediction, truth, start, limits, device, options, ordered)
 
     start = replace(training.settings, neighbours=())
     search = Search(training.pairs, start, free - ({"correction"} if asked else set()))
