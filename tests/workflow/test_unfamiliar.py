@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 import xcpd
 from tests.helpers import make_pair, no_compute
 from xcpd._model.cases import CaseTable
-from xcpd._model.climate.detection import is_free_run
+from xcpd._model.climate.detection import Verdict, judge
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -38,18 +38,19 @@ def test_a_season_never_seen_is_warned_of():
         model[[0, 6]].cpd.sample(cal, 3)
 
 
-def detected(rng, years, steps, skill, memory=0.3, cells=6, lag=0):
+def verdict(rng, years, steps, skill, memory=0.3, cells=6, lag=0, size=1.0):
     """Coherent weather, on seasons, a daily cycle and a warming that both sides share."""
     n = years * steps
     valid = 1980 + (np.arange(n) + 0.5) / steps
     noise = rng.normal(size=(n, 2, 1)) + 0.3 * rng.normal(size=(n, 2, cells))
     weather = lfilter([np.sqrt(1 - memory**2)], [1, -memory], noise, axis=0)
     weather[:, 0] = np.roll(skill * weather[:, 1] + np.sqrt(1 - skill**2) * weather[:, 0], lag, 0)
+    weather[:, 0] *= size
     shared = 8 * np.cos(2 * np.pi * valid) + 0.1 * valid
     shared += 3 * np.cos(730 * np.pi * valid + 1) * (steps > 365)
     zero, order = np.zeros(n), np.arange(n)
     cases = CaseTable(order, zero, zero, zero, zero, order, valid % 1, order, valid, valid)
-    return is_free_run(weather + shared[:, None, None], np.zeros(cells, int), cases)
+    return judge(weather + shared[:, None, None], np.zeros(cells, int), cases)
 
 
 @pytest.mark.parametrize(
@@ -57,7 +58,8 @@ def detected(rng, years, steps, skill, memory=0.3, cells=6, lag=0):
 )
 def test_free_runs_are_recognised(years, steps, memory):
     rng = np.random.default_rng(0)
-    assert np.mean([detected(rng, years, steps, 0, memory) for _ in range(30)]) >= 0.9
+    found = [verdict(rng, years, steps, 0, memory) for _ in range(30)]
+    assert found.count(Verdict.FREE_RUN) >= 27
 
 
 @pytest.mark.parametrize(
@@ -66,7 +68,19 @@ def test_free_runs_are_recognised(years, steps, memory):
 )
 def test_predictions_with_skill_are_not(years, steps, skill, lag):
     rng = np.random.default_rng(0)
-    assert not any(detected(rng, years, steps, skill, 0.1, lag=lag) for _ in range(40))
+    assert Verdict.FREE_RUN not in [
+        verdict(rng, years, steps, skill, 0.1, lag=lag) for _ in range(40)
+    ]
+
+
+@pytest.mark.parametrize(
+    ("years", "skill", "cells", "size"),
+    [(10, 0.3, 6, 1), (25, 0.2, 6, 1), (25, 0.3, 1, 1), (20, 0.15, 1, 0.15)],
+)
+def test_nor_are_those_with_weak_skill(years, skill, cells, size):
+    rng = np.random.default_rng(0)
+    found = [verdict(rng, years, 12, skill, 0.1, cells, size=size) for _ in range(60)]
+    assert found.count(Verdict.FREE_RUN) <= 3
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ import xarray as xr
 from xcpd._checks import Limits, check_bounds, check_choice
 from xcpd._labels import Layout
 from xcpd._labels.cases.labels import CaseLabels
+from xcpd._labels.cases.pairing import NoSharedDate
 from xcpd._labels.fields.plausibility import probe_cells, warn_if_implausible
 from xcpd._messages import in_group, some, warn
 from xcpd._model import folds
@@ -132,6 +133,12 @@ def calibrate(
 def parse_margins(margins: Any, correction: str | None) -> tuple[Any, ...] | None:
     if margins is None:
         return None
+    if correction == "climate":
+        raise ValueError(
+            "correction='climate' uses only a free run's slow change, so it takes no margins or "
+            "predictors: those regress on the run's weather, which would remove that change. Leave "
+            "them out, or leave out the correction if this is a forecast."
+        )
     if correction is not None:
         raise ValueError(
             f"margins and predictors take the place of correction={correction!r}. Give only one."
@@ -227,7 +234,11 @@ def prepare(
     if settings.correction == "climate":
         found, settings = paired_with_run(reader, settings, prediction, truth)
     else:
-        found = reader.verified(prediction, truth, distinct=True)
+        try:
+            found = reader.verified(prediction, truth, distinct=True)
+        except NoSharedDate as error:
+            hint = "A climate model's free run needs no overlap: pass correction='climate'."
+            raise ValueError(str(error) if layout.has_lead else f"{error} {hint}") from None
 
     # Refuse what the labels alone rule out, before any field is read.
     check_field_fits(geometry.size * found.fields[PREDICTION].itemsize, 12, "calibrating")

@@ -9,8 +9,7 @@ import numpy as np
 
 from xcpd._messages import warn
 from xcpd._model.cases import CaseTable
-from xcpd._model.climate.detection import is_free_run
-from xcpd._model.climate.timeline import is_long_enough
+from xcpd._model.climate.detection import Verdict, judge
 from xcpd._model.familiar import Familiar
 from xcpd._model.settings import Settings
 
@@ -30,12 +29,8 @@ class Probes:
     cases: CaseTable
 
     @cached_property
-    def free_run(self) -> bool:
-        return is_free_run(self.values, self.variable, self.cases)
-
-    @property
-    def needs_climate(self) -> bool:
-        return self.free_run and is_long_enough(self.cases.valid)
+    def verdict(self) -> Verdict:
+        return judge(self.values, self.variable, self.cases)
 
     @property
     def familiar(self) -> Familiar | None:
@@ -44,11 +39,17 @@ class Probes:
     def warn_if_misused(self, settings: Settings) -> None:
         """Of a free run that these settings treat as a forecast."""
         regressed = settings.correction in ("linear", "pattern") or settings.margins is not None
-        if not (regressed or settings.correction == "bias") or not self.free_run:
+        if not (regressed or settings.correction == "bias") or self.verdict is Verdict.PREDICTION:
             return
         harm = (
             "Regressing on it will remove most of any climate change that it shows"
             if regressed
             else "Adding past errors to it counts the weather twice, so members will vary too much"
         )
-        warn(f"{_FREE_RUN} {harm}. Use correction='climate'.")
+        if self.verdict is Verdict.FREE_RUN:
+            warn(f"{_FREE_RUN} {harm}. Use correction='climate'.")
+        else:
+            warn(
+                "These cases cannot tell whether the prediction has weak skill or is a climate "
+                f"model's free run. If it is a free run, {harm.lower()}: use correction='climate'."
+            )

@@ -14,6 +14,8 @@ import xarray as xr
 from xcpd._checks import Limits
 from xcpd._messages import warn
 from xcpd._model.analogues.localizer import Localizer, as_localizer
+from xcpd._model.climate.detection import Verdict
+from xcpd._model.climate.timeline import is_long_enough
 from xcpd._model.pairs import INPUT, NEIGHBOUR
 from xcpd._model.search import Search
 from xcpd._model.settings import Settings
@@ -22,6 +24,7 @@ from xcpd._progress import steps
 from xcpd._workflow.bounds import by_name, evident_bounds, in_words
 from xcpd._workflow.calibrate import Names, TrainingData, parse_margins, prepare
 from xcpd._workflow.calibration import Calibration
+from xcpd._workflow.covariates import without_covariates
 from xcpd._workflow.ordered import Ordered
 from xcpd._workflow.probes import TAKES_CLIMATE
 from xcpd._workflow.reading import Labelled
@@ -91,7 +94,7 @@ def tune(
     if evident:
         training = training.within(evident)
         remarks.append(f"It took bounds={in_words(evident, training.layout)} from the variable.")
-    if {"correction", "margins"} <= free and not predictors and training.probes.needs_climate:
+    if "correction" in free and not (asked or predictors) and _is_long_run(prediction, training):
         warn(TAKES_CLIMATE)
         remarks.append("The prediction is a free run, so only its slow change is used.")
         start = replace(start, correction="climate", neighbours=())
@@ -117,6 +120,14 @@ def tune(
     state = replace(training.calibrated(best.settings), trials=_table(search, words))
     print(textwrap.fill(words, 100, break_on_hyphens=False))
     return Calibration(state)
+
+
+def _is_long_run(prediction: Labelled, training: TrainingData) -> bool:
+    """A free run that can show its slow change, however few of its years were observed."""
+    if training.probes.verdict is not Verdict.FREE_RUN:
+        return False
+    run = without_covariates(prediction, training.settings.localizer, ())
+    return is_long_enough(training.layout.prediction(run, lazy=True)[1].table.valid)
 
 
 def _chosen(search: Search, training: TrainingData) -> str:

@@ -18,7 +18,11 @@ from xcpd._labels.time import calendars
 from xcpd._messages import warn
 
 
-class NotYetObserved(ValueError):
+class NoSharedDate(ValueError):
+    """Both sides have dates, but none in common."""
+
+
+class NotYetObserved(NoSharedDate):
     """The truth ends before the prediction begins."""
 
 
@@ -182,7 +186,7 @@ def pair_cases(
     found = partner >= 0
     if not found.any():
         pending = timed and np.min(mine.valid) > np.max(theirs.valid)  # type: ignore[arg-type]
-        raise (NotYetObserved if pending else ValueError)(
+        raise (NotYetObserved if pending else NoSharedDate if timed else ValueError)(
             f"The prediction and the truth have no case in common: the prediction covers "
             f"{_extent(mine)} and the truth {_extent(theirs)}. Choose archives that overlap, and "
             "check that their labels mean the same."

@@ -2,31 +2,41 @@
 
 from __future__ import annotations
 
+from enum import IntEnum
+
 import numpy as np
 
 from xcpd._model.cases import CaseTable
-from xcpd._model.fields import few_of_each
+from xcpd._model.fields import divisor, few_of_each
 from xcpd._numerics.regression import harmonics
 
-#: How many of the stations, or other series among the cases, are looked at.
-_SERIES = 16
-#: A correlation below the first is no skill, however sure. One that may reach the second is doubt.
-_NO_SKILL, _SKILL = 0.1, 0.4
+#: How many of the stations, or other series among the cases, and how many patterns are looked at.
+_SERIES, _PATTERNS = 16, 12
+#: A correlation below the first is no skill, however sure. A free run must rule out the second.
+_NO_SKILL, _WEAK_SKILL = 0.1, 0.3
 
 
-def is_free_run(values: np.ndarray, variable: np.ndarray, cases: CaseTable) -> bool:
+class Verdict(IntEnum):
+    #: It has skill, or no weather of its own, or too few cases to say anything.
+    PREDICTION = 0
+    #: It shows no clear skill, but weak skill cannot be ruled out.
+    DOUBT = 1
+    FREE_RUN = 2
+
+
+def judge(values: np.ndarray, variable: np.ndarray, cases: CaseTable) -> Verdict:
     """Whether the prediction has weather of its own, and that is unrelated to the truth's.
 
     `values` is (cases, side, cells) for some cells, the prediction first, and may have gaps.
-    `variable` numbers each cell's variable. In doubt the answer is no.
+    `variable` numbers each cell's variable.
     """
     if cases.lead.any() or not np.isfinite(cases.valid).all() or np.ptp(cases.valid) < 2:
-        return False
+        return Verdict.PREDICTION
     columns = few_of_each(np.isfinite(values).all(axis=1).mean(axis=0) > 0.5, variable)
-    return bool(columns) and all(_unrelated(values[:, :, own], cases) for own in columns)
+    return min((_of_variable(values[:, :, own], cases) for own in columns), default=Verdict(0))
 
 
-def _unrelated(values: np.ndarray, cases: CaseTable) -> bool:
+def _of_variable(values: np.ndarray, cases: CaseTable) -> Verdict:
     parts: list[np.ndarray] = []
     times, free = np.empty(0), 0
     for series in np.unique(cases.series)[:_SERIES]:
@@ -39,18 +49,35 @@ def _unrelated(values: np.ndarray, cases: CaseTable) -> bool:
     # A climatology or a constant has no weather.
     lively = (size[0] > 0.1 * size[1]) & (size[1] > 0)
     if lively.mean() < 0.5 or free < 12:
-        return False
-    model, truth = (weather[:, :, lively] / size[:, lively]).transpose(1, 0, 2)
-    # Dates that are a step out make a faulty prediction, and not a free run.
-    for lag in (0, 1, -1):
-        products = (np.roll(model, lag, axis=0) * truth).mean(axis=1)
+        return Verdict.PREDICTION
+    cells = weather[:, :, lively] / size[:, lively]
+
+    def correlation(fields: np.ndarray, lag: int = 0) -> tuple[float, float]:
+        products = (np.roll(fields[:, 0], lag, axis=0) * fields[:, 1]).mean(axis=1)
         products = np.bincount(time, products) / np.bincount(time)
-        found, error = products.mean(), _standard_error(products) * np.sqrt(len(weather) / free)
-        if abs(found) > max(_NO_SKILL, (4 if lag else 3) * error):
-            return False
-        if not lag and found + 2 * error > _SKILL:
-            return False
-    return True
+        return products.mean(), _standard_error(products) * np.sqrt(len(weather) / free)
+
+    def shows(errors: float, fields: np.ndarray, lag: int = 0) -> bool:
+        found, error = correlation(fields, lag)
+        return abs(found) > max(_NO_SKILL, errors * error)
+
+    # Dates that are a step out make a faulty prediction, and not a free run.
+    if shows(3, cells) or shows(3, _patterns(cells)) or any(shows(4, cells, i) for i in (1, -1)):
+        return Verdict.PREDICTION
+    found, error = correlation(cells)
+    if found > max(_NO_SKILL, 2 * error):
+        return Verdict.PREDICTION if found > _WEAK_SKILL else Verdict.DOUBT
+    # A forecast that knows its weakness varies by only its correlation times the truth's weather.
+    weakest = min(_WEAK_SKILL, float(np.median(size[0, lively] / size[1, lively])))
+    return Verdict.FREE_RUN if found + 2 * error < weakest else Verdict.DOUBT
+
+
+def _patterns(cells: np.ndarray) -> np.ndarray:
+    """Both sides' leading patterns, at equal size. Each is a witness, where cells all agree."""
+    flat = cells.reshape(-1, cells.shape[-1])
+    power, axes = np.linalg.eigh(flat.T @ flat)
+    amounts = cells @ axes[:, power > 1e-4 * power[-1]][:, -_PATTERNS:]
+    return amounts / divisor(np.sqrt((amounts**2).mean(axis=0)))
 
 
 def _weather(values: np.ndarray, cases: CaseTable) -> tuple[np.ndarray, int]:

@@ -108,7 +108,17 @@ class InputTerms:
         trend = None
         if years[1] - years[0] >= _TREND_YEARS - 0.1:
             trend = [*years, _lasting_share(error, sample.cases.valid, *years)]
-        return cls(count, trend, names, powered, means, slopes, spreads, unit, _bends(inputs[0], truth, variable))
+        return cls(
+            count,
+            trend,
+            names,
+            powered,
+            means,
+            slopes,
+            spreads,
+            unit,
+            _bends(inputs[0], truth, variable),
+        )
 
     @property
     def kinds(self) -> tuple[list[str], list[str]]:
