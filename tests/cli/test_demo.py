@@ -15,6 +15,7 @@ def extra():
     pytest.importorskip("matplotlib")
 
 
+@pytest.mark.slow
 def test_the_demo_is_calibrated_and_can_be_repeated(run, fails, extra):
     Path("out").mkdir()
     Path("out/notes.txt").write_text("mine")
@@ -29,8 +30,8 @@ def test_the_demo_is_calibrated_and_can_be_repeated(run, fails, extra):
     members = xr.open_zarr("out/demo-ensemble.zarr").air_temperature
     assert members.shape[:2] == (20, 80)
     assert np.isfinite(members).all()
-    fitted = xcpd.open_calibration("out/demo-calibration.zarr").scores.time
-    assert not set(fitted.values) & set(members.time.values)
+    fitted = xcpd.open_calibration("out/demo-calibration.zarr").scores.case
+    assert not set(fitted.values) & set(members.case.values)
     assert Path("out/demo.png").read_bytes().startswith(b"\x89PNG")
 
     assert run("demo out").out == first.out

@@ -7,6 +7,7 @@ import json
 import shutil
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -29,25 +30,35 @@ def run_demo(folder: Path) -> None:
 
     ours = _claim(folder)
     coarse, truth = _load(Path(samples.path) / "A1B_north_america.nc")
-    # The run warms, so its last years are not exchangeable with its first. Random years are.
-    fold = np.random.default_rng(0).permutation(truth.sizes["time"]) % _FOLDS
+    # The run warms, so its last years are not exchangeable with its first. Shuffled years are.
+    order = np.random.default_rng(0).permutation(truth.sizes["time"])
+    years, fold = truth["time"].values[order], np.arange(order.size) % _FOLDS
+    coarse, truth = (
+        field[order].rename(time="case").assign_coords(case=np.arange(order.size))
+        for field in (coarse, truth)
+    )
     print(
         f"Downscaling {fold.size} years of air temperature over North America (Met Office, A1B "
-        f"scenario)\nfrom {_shape(coarse)} cells to {_shape(truth)}, holding out a random third "
-        "of the years.\n",
+        f"scenario)\nfrom {_shape(coarse)} cells to {_shape(truth)}, in random order, holding out "
+        "a third of them.\n",
         flush=True,
     )
-    calibrations = [
-        xcpd.calibrate(coarse[fold != k], truth[fold != k], regrid="bilinear")
-        for k in range(_FOLDS)
+    # A fitted score is calibrated on cases that the margins never saw, so coverage is exact.
+    options: dict[str, Any] = {"dim": "case", "regrid": "bilinear", "score": "gaussian"}
+    cal = xcpd.tune(coarse[fold != 0], truth[fold != 0], localize=None, **options)
+    assert cal.trials is not None
+    for name in ("correction", "margins"):
+        chosen = str(cal.trials[name].values[0])
+        options[name] = None if chosen == "None" else chosen
+    calibrations = [cal] + [
+        xcpd.calibrate(coarse[fold != k], truth[fold != k], **options) for k in range(1, _FOLDS)
     ]
-    print(calibrations[0], flush=True)
 
     # One third alone would leave the coverage uncertain by four points or more.
     pvalues = np.concatenate(
         [
-            np.asarray(xcpd.pvalue(coarse[fold == k], truth[fold == k], cal))
-            for k, cal in enumerate(calibrations)
+            np.asarray(xcpd.pvalue(coarse[fold == k], truth[fold == k], own))
+            for k, own in enumerate(calibrations)
         ]
     )
     # A year is inside the set of level 1 − α exactly if its p-value exceeds α.
@@ -61,12 +72,12 @@ def run_demo(folder: Path) -> None:
 
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder, prefix=".xcpd-demo-") as scratch:
-        stage, cal = Path(scratch), calibrations[0]
+        stage = Path(scratch)
         cal.to_zarr(stage / CALIBRATION)
         xcpd.to_zarr(xcpd.sample(coarse[fold == 0], cal, _MEMBERS, seed=0), stage / ENSEMBLE)
         ensemble = xr.open_zarr(stage / ENSEMBLE)[truth.name]
-        year = {"time": int(ensemble["time"][ensemble.sizes["time"] // 2])}
-        draw(stage / FIGURE, coarse.sel(year), truth.sel(year), ensemble.sel(year).load(), coverage)
+        first = (field.isel(case=0).load() for field in (coarse, truth, ensemble))
+        draw(stage / FIGURE, int(years[0]), coverage, *first)
         _publish(stage, folder, ours)
     print("\nWrote", *(folder / name for name in (CALIBRATION, ENSEMBLE, FIGURE)), sep="\n  ")
 

@@ -27,10 +27,11 @@ _STYLE: Any = {
 
 def draw(
     path: Path,
+    year: int,
+    coverage: Mapping[float, float],
     coarse: xr.DataArray,
     truth: xr.DataArray,
     members: xr.DataArray,
-    coverage: Mapping[float, float],
 ) -> None:
     """One year's prediction, truth, members and spread, and the coverage of all years."""
     members = members.sortby("cpd_alpha", ascending=False)
@@ -42,7 +43,7 @@ def draw(
         top, bottom = figure.subplots(2, 4)
         figure.suptitle(
             f"From one coarse field to a calibrated ensemble: air temperature over North America "
-            f"in {int(truth['time'])}, a held-out year",
+            f"in {year}, a held-out year",
             x=0.005,
             ha="left",
             fontsize=12.5,
