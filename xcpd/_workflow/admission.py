@@ -13,7 +13,7 @@ from xcpd._messages import some, warn
 from xcpd._model.familiar import Familiar
 from xcpd._model.gaps import either, gaps_in, lacks_variable
 from xcpd._model.judging import Judge
-from xcpd._model.pairs import Batch, Pairs
+from xcpd._model.pairs import INPUT, NEIGHBOUR, Batch, Pairs
 from xcpd._stores.calibration import State
 
 #: A small field is counted as this large, so that a daily update reads few past truths.
@@ -85,4 +85,17 @@ def _examine(
             # A prediction need not resemble the truths, so only a huge error makes it suspect.
             (fault,) = check(sides[0][row, None], predicted=sides[1][row, None])
             faults[row] = fault and f"the prediction's {fault}"
+            if not fault and scores[row] > 10 * np.quantile(before, 0.9) > 0:
+                faults[row] = _faulty_input(judge, batch[row : row + 1], before[-1])
     return [scores, faults, batch.prediction[:, state.familiar.cells if state.familiar else []]]
+
+
+def _faulty_input(judge: Judge, case: Batch, largest: float) -> str:
+    """Which further input of the margins makes a wild error of an ordinary one, or ""."""
+    for name in (name for name in case.fields if name.startswith(INPUT)):
+        without = case.with_fields({name: np.full_like(case.fields[name], np.nan)})
+        if judge.score(without, comparable=True)[0, 0] <= largest:
+            what = "a neighbouring prediction" if name.startswith(NEIGHBOUR) else None
+            what = what or f"the {name.removeprefix(INPUT)}"
+            return f"{what} makes the error over ten times the usual: a fill value, or other units?"
+    return ""
