@@ -123,6 +123,20 @@ def test_bad_lines(fails, cal, line, status, message):
 
 
 @pytest.mark.slow
+def test_start_does_not_hide_the_previous_prediction_from_the_margins(run):
+    prediction, truth = persistent(120, 0.0)
+    truth = (truth + (prediction.shift(time=1) - 288).fillna(0)).assign_attrs(units="K")
+    cal = prediction[:100].cpd.tune(truth, score="l2", localize=None)
+    assert cal.trials.neighbours[0] == "times"
+    cal.to_zarr("cal.zarr")
+    prediction.to_netcdf("model.nc")
+    for day in ("2000-04-20", "2000-04-21", "2000-04-21"):
+        run(f"sample cal.zarr model.nc --start {day} --end {day} -n 5 -o out.zarr --append")
+    members = xcpd.open_ensemble("out.zarr").tas
+    np.testing.assert_allclose(members, prediction.cpd.sample(cal, 5)[:, 110:112], rtol=1e-6)
+
+
+@pytest.mark.slow
 def test_backtest_prints_and_writes_what_the_function_gives(run, pair):
     out = run(f"backtest model.nc obs.nc --start 2000-02-20 --every 5 -n 4 {FIXED} -o s.nc").out
     options = {"score": "l2", "correction": None, "localize": None}

@@ -55,7 +55,13 @@ def sample(calibration: str, prediction: str, n: int, **given: Any) -> None:
         given["repulsion"] = options.configured(xcpd.Repulsion, given["repulsion"], "--repulsion")
 
     cal = flags.open_calibration(calibration)
-    ensemble = xcpd.sample(flags.read_new(prediction, cal), cal, n, **given)
+    # Margins may use the previous prediction, and --start must not hide it from them.
+    looks_back = "times" in cal._state.model.settings.neighbours and base in _BASES
+    whole = replace(flags, start=None, end=None).read_new(prediction, cal)
+    predicted, chosen = inputs.with_time_before(
+        whole, "prediction", flags.start, flags.end, wanted=looks_back
+    )
+    ensemble = xcpd.sample(predicted, cal, n, **given).isel(chosen)
     result = product(ensemble)
     if as_file:
         xcpd.to_netcdf(result, flags.output, overwrite=flags.overwrite, progress=flags.progress)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -110,8 +110,15 @@ def require_file(name: str, rule: str) -> None:
 
 def between(ds: xr.Dataset, side: str, start: Date | None, end: Date | None) -> xr.Dataset:
     """The cases from `start` to `end`, judged by the period that each stamp stands for."""
+    return with_time_before(ds, side, start, end, wanted=False)[0]
+
+
+def with_time_before(
+    ds: xr.Dataset, side: str, start: Date | None, end: Date | None, *, wanted: bool
+) -> tuple[xr.Dataset, dict[Hashable, Any]]:
+    """Those cases and, if `wanted`, the time before them; and the selection that drops it again."""
     if start is None and end is None:
-        return ds
+        return ds, {}
     parsed = ParsedInput(ds, side)
     timing = Timing.find(parsed)
     if timing.is_count and (dated := Timing.find(parsed, dated=True)).time:
@@ -138,6 +145,9 @@ def between(ds: xr.Dataset, side: str, start: Date | None, end: Date | None) -> 
         extent = calendars.extent(codes, period)
         raise ValueError(f"--start and --end leave no case: the {side} runs from {extent}.")
     if keep.all():
-        return ds
-    rows = np.flatnonzero(keep)
-    return ds.isel({stamps.variable.dims[0]: as_slice(rows) or rows})
+        return ds, {}
+    dim, earlier = stamps.variable.dims[0], codes[codes < codes[keep].min()]
+    rows = np.flatnonzero(keep | (codes == earlier.max()) if wanted and earlier.size else keep)
+    own = np.flatnonzero(keep[rows])
+    chosen = {dim: as_slice(own) or own} if own.size < rows.size else {}
+    return ds.isel({dim: as_slice(rows) or rows}), chosen
