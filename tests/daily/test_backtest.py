@@ -48,7 +48,7 @@ def test_spoiling_later_truths_changes_no_earlier_forecast(leads, day):
 def test_a_bias_that_starts_after_the_archive_is_followed():
     prediction, truth = make_pair(600)
     truth += 0.02 * np.maximum(np.arange(600) - 300, 0)[:, None, None]
-    scores = prediction.cpd.backtest(truth, start=prediction.time[300], every=5, n=10, **FIXED)
+    scores = prediction.cpd.backtest(truth, start=prediction.time[300], every=5, n=10)
     # The bias ends at six times the noise. Without any, ten members' mean is out by √1.1.
     assert scores.rmse[-100:].mean() < 1.15
     assert 0.86 <= (scores.pvalue > 0.1).mean() <= 0.95

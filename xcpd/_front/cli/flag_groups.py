@@ -101,13 +101,14 @@ def add_calibration(parser: Any) -> Any:
     add(
         "--correction",
         choices=[kind or "none" for kind in CORRECTIONS],
-        help="remove systematic error first (default: none)",
+        help="remove systematic error first (default: none, or chosen by tuning)",
     )
     add(
         "--margins",
         **listed,
         metavar="KIND[,...]",
-        help="location_scale, censored, forest or kernel; several are blended (default: none)",
+        help="location_scale, censored, kernel, forest or blend; several are blended "
+        "(default: none, or chosen by tuning)",
     )
     add("--predictors", **listed, metavar="NAME[,...]", help="further variables for the margins")
     add(
@@ -133,7 +134,8 @@ def add_calibration(parser: Any) -> Any:
     add(
         "--missing",
         choices=MISSING_RULES,
-        help="on gaps beyond a fixed mask: stop, drop the cells or the cases, or use what is there",
+        help="on gaps beyond a fixed mask: stop (default), leave out the cells or the cases, or "
+        "use what is there (default when tuning)",
     )
     add_device(group)
     return group
