@@ -12,7 +12,7 @@ from xcpd._model.bank import Bank
 from xcpd._model.fields import ErrorMeter, clipped, per_cell, zero_masked
 from xcpd._model.filling import ErrorFiller, with_nan
 from xcpd._model.gaps import gaps_in
-from xcpd._model.learning import taught
+from xcpd._model.learning import NOISE, taught
 from xcpd._model.model import LatentSpace, Model
 from xcpd._model.pairs import RESIDUAL, TRUTH, Batch, Pairs
 from xcpd._model.thresholds import adapted
@@ -36,9 +36,7 @@ def extend(
 
     The scores are from before it saw them, so they are out of sample just as the old ones are.
     """
-    if model.settings.missing == "keep":
-        pairs = _with_whole_truths(model, pairs)
-    pairs = pairs.with_stacks({RESIDUAL: pairs.derive(partial(_residuals, model))})
+    pairs = _with_residuals(model, pairs)
     errors, described, starts = pairs.collect(partial(_measure, model))
     pvalues = np.empty(len(pairs))
     for rows, thresholds in model.thresholds(pairs.cases, described) if adapt else ():
@@ -80,16 +78,24 @@ def _spread(space: LatentSpace) -> np.ndarray | float:
     return per_cell(np.divide(space.scale or 1, space.group.scale or 1), space.geometry)
 
 
-def _with_whole_truths(model: Model, pairs: Pairs) -> Pairs:
+def _with_residuals(model: Model, pairs: Pairs) -> Pairs:
     """A base field must be whole, so gaps are drawn as the bank's latest errors suggest."""
     bank, geometry = model.bank, model.geometry
-    if not any(pairs.only(TRUTH).map(partial(_has_gaps, geometry))):
-        return pairs
+    keep = model.settings.missing == "keep"
+    if not (keep and any(pairs.only(TRUTH).map(partial(_has_gaps, geometry)))):
+        return pairs.with_stacks({RESIDUAL: pairs.derive(partial(_residuals, model))})
     count = int(np.clip(_FILLER_VALUES // geometry.size, 16, 256))
     latest = np.sort(np.argsort(bank.cases.order, kind="stable")[-count:])
     filler = ErrorFiller.fit(bank.residuals.read(latest), bank.cases[latest], geometry)
     whole = pairs.with_stacks({TRUTH: pairs.derive(partial(_whole_truths, model, filler))})
-    return replace(whole, truth_ids=np.arange(len(pairs)))
+    residuals = {RESIDUAL: whole.derive(partial(_residuals, model))}
+    noise = pairs.with_stacks(residuals).only(TRUTH, RESIDUAL).derive(partial(_noise, filler))
+    return replace(whole.with_stacks({**residuals, NOISE: noise}), truth_ids=np.arange(len(pairs)))
+
+
+def _noise(filler: ErrorFiller, span: slice, batch: Batch) -> np.ndarray:
+    residual, gaps = batch.fields[RESIDUAL], np.isnan(with_nan(batch.truth)) & filler.geometry.valid
+    return residual - filler.filler.guess(residual, gaps)[0]
 
 
 def _has_gaps(geometry: Geometry, span: slice, batch: Batch) -> bool:

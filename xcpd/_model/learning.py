@@ -15,6 +15,9 @@ from xcpd._model.pairs import RESIDUAL, Pairs
 from xcpd._model.stacks import BATCH_BYTES, Stack
 from xcpd._progress import steps
 
+#: The field that holds the random part of a residual's filled gaps.
+NOISE = "noise"
+
 
 def with_memories(model: Model) -> Model:
     """The model as if it had learnt all along, with the scores that its cases would have had."""
@@ -52,13 +55,16 @@ def taught(model: Model, group: Group, pairs: Pairs) -> Memory:
     cases, geometry, stack = pairs.cases, model.geometry, pairs.stacks[RESIDUAL]
     horizons = before.horizon(cases.order, cases.start)
     for span in _batches(cases.order, stack):
-        left = stack.read(np.arange(span.start, span.stop))
+        rows = np.arange(span.start, span.stop)
+        left = stack.read(rows)
+        noise = pairs.stacks[NOISE].read(rows) if NOISE in pairs.stacks else None
         for run in folds.runs(cases.order[span], 1):
             order, horizon = cases.order[span][run.start], horizons[span][run.start]
             # So a value at a bound, or in a gap, is taken to agree with what was expected.
-            residual = left[run] * per_cell(before.spread[horizon].astype(left.dtype), geometry)
-            residual += before.expected(horizon, geometry)
-            memory = memory.after(order, residual, group.unit, geometry)
+            spread = per_cell(before.spread[horizon].astype(left.dtype), geometry)
+            residual = left[run] * spread + before.expected(horizon, geometry)
+            drawn = 0.0 if noise is None else noise[run] * spread
+            memory = memory.after(order, residual, group.unit, geometry, drawn)
     return memory
 
 

@@ -92,9 +92,17 @@ class Memory:
         return (weights * self.means).sum(axis=0)
 
     def after(
-        self, order: float, residuals: np.ndarray, unit: np.ndarray, geometry: Geometry
+        self,
+        order: float,
+        residuals: np.ndarray,
+        unit: np.ndarray,
+        geometry: Geometry,
+        noise: np.ndarray | float = 0.0,
     ) -> Memory:
-        """The memory of one more occasion, whose cases have these residuals. It never goes back."""
+        """The memory of one more occasion, whose cases have these residuals. It never goes back.
+
+        `noise` is the part of them that was drawn to fill gaps: it has a size, but will not last.
+        """
         if order <= self.orders[-1]:
             return self
         cells = probe_cells(geometry)
@@ -107,7 +115,7 @@ class Memory:
         starts = [block.start for block in geometry.blocks]
         square = np.add.reduceat(weighted, starts) * unit.size / unit**2
         share = _LARGEST_ERROR / np.maximum(np.sqrt(square) / self.spread[0], _LARGEST_ERROR)
-        field = expected + per_cell(share.astype(left.dtype), geometry) * left.mean(axis=0)
+        field = expected + per_cell(share.astype(left.dtype), geometry) * (left - noise).mean(0)
 
         # The probes only say how much worse the later horizons are than the first.
         mean = field[cells] / unit[:, None]
