@@ -164,3 +164,18 @@ def test_a_free_run_can_go_on_in_short_pieces_while_it_learns():
     assert run[243:246].cpd.sample(cal, 20).mean().compute() == pytest.approx(291, abs=1)
     with pytest.raises(ValueError, match="too short"):
         run[297:].cpd.sample(cal, 20)
+
+
+@pytest.mark.slow
+def test_what_is_drawn_for_a_gap_does_not_move_the_next_forecast():
+    prediction, truth = persistent(302, 0.8, (20, 20))
+    cal = prediction[:290].cpd.calibrate(truth, missing="keep")
+    cal = cal.update(prediction[:300], truth, learn=True)
+    unseen = truth.lat > 45
+
+    def centre(cal):
+        return prediction[301].cpd.sample(cal, 300).mean("sample").where(unseen).compute()
+
+    after = centre(cal.update(prediction[300], truth.where(~unseen)))
+    # Those cells have told it nothing. A draw of their errors would move them by 0.8 × 0.6.
+    assert np.sqrt(((after - centre(cal)) ** 2).mean()) < 0.25

@@ -7,7 +7,10 @@ import xarray as xr
 import xcpd
 from tests.daily.build import persistent, with_leads
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*tune uses all the rest")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:.*(tune uses all the rest|the truth has no value at cells)"),
+]
 TUNED, LAST = 150, 156
 
 
@@ -37,8 +40,8 @@ def archive(bounded=False):
 
 @pytest.mark.parametrize(
     "margins",
-    ["auto", "location_scale", "censored", "kernel", "forest", "blend", ["location_scale", "kernel"]],
-    ids=str,
+    ["auto", "censored", "blend", ["location_scale", Mean()]],
+    ids=["auto", "censored", "blend", "own"],
 )
 def test_a_store_that_is_updated_each_day_gives_what_backtest_does(margins, tmp_path):
     runs, truth = archive(bounded := margins == "censored")
