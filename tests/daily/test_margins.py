@@ -14,17 +14,6 @@ pytestmark = [
 TUNED, LAST = 150, 156
 
 
-class Mean:
-    """A user's own estimator."""
-
-    def fit(self, features, target):
-        self.mean_ = target.mean(axis=0)
-        return self
-
-    def predict(self, features):
-        return np.full((len(features), *np.shape(self.mean_)), self.mean_)
-
-
 def archive(bounded=False):
     """The predictor `hint` is half of the error."""
     rng = np.random.default_rng(2)
@@ -38,12 +27,11 @@ def archive(bounded=False):
     return xr.Dataset({"tas": runs, "hint": with_leads(hint)}), truth
 
 
-@pytest.mark.parametrize(
-    "margins",
-    ["auto", "censored", "blend", ["location_scale", Mean()]],
-    ids=["auto", "censored", "blend", "own"],
-)
+@pytest.mark.parametrize("margins", ["auto", "censored", "blend", "own"])
 def test_a_store_that_is_updated_each_day_gives_what_backtest_does(margins, tmp_path):
+    if margins in ("blend", "own"):
+        ridge = pytest.importorskip("sklearn.linear_model").Ridge()
+        margins = ["location_scale", ridge] if margins == "own" else margins
     runs, truth = archive(bounded := margins == "censored")
     runs = runs.isel(time=slice(LAST))
     options = {"margins": margins, "predictors": ["hint"], "score": "l2", "localize": None}
