@@ -48,6 +48,16 @@ def test_warming_carries_over_with_its_curve_and_its_season(cal):
     assert abs(added.coarsen(time=120).mean().mean(["sample", "station"])).max() < 0.2
 
 
+@pytest.mark.slow
+def test_a_long_run_keeps_a_faint_contrast_between_summer_and_winter(observed):
+    run = model(1981, 2052)
+    faint = -0.25 * winter(run) * (run.time.dt.year - 2000) / 36
+    runs = (run, like(run, run + faint))
+    found = [members(r[-360:], r.cpd.calibrate(observed, correction="climate"), 2) for r in runs]
+    added = (found[1] - found[0] - faint).groupby("time.season").mean(...)
+    assert abs(added).max() < 0.05
+
+
 def test_variability_carries_over_as_it_grows(cal):
     noise = weather(2021, 2100, 2)
     growth = 1 + (noise.time.dt.year - 2021) / 80

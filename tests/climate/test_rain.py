@@ -27,6 +27,7 @@ def test_a_wetter_run_gives_wetter_members_with_as_many_dry_days(archive):
     assert after.min() == 0
 
 
+@pytest.mark.slow
 def test_tune_recognises_a_free_run_and_its_bound(archive):
     run, observed, cal = archive
     with pytest.warns(UserWarning, match=r"free run.*correction='climate'"):

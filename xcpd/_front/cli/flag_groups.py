@@ -100,8 +100,9 @@ def add_calibration(parser: Any) -> Any:
     )
     add(
         "--correction",
-        choices=[kind or "none" for kind in CORRECTIONS],
-        help="remove systematic error first (default: none, or chosen by tuning)",
+        choices=[kind or "none" for kind in (*CORRECTIONS, "climate")],
+        help="remove systematic error first; climate is for a free run (default: none, or chosen "
+        "by tuning)",
     )
     add(
         "--margins",

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xcpd._model.climate.timeline import Dates
+from xcpd._model.climate.timeline import NORMAL_PERIOD, Dates
 from xcpd._model.fields import divisor
 
 #: A run of this many years is trusted with its trend and its variability as they are.
@@ -36,7 +36,8 @@ def steadied(
     """The (knots, months, cells) table, with each part of its change shrunk unless it is plain.
 
     The parts are the overall change and its trend, and how each of those varies with the season.
-    The overall change `of_mean` is always kept whole.
+    The overall change `of_mean` is always kept whole, and in a run of two normal periods so is
+    the contrast between opposite seasons: that is a projection's result, however unsure.
     """
     dates, memory = found.dates, found.memory
     count, share = dates.years.size * found.members, dates.counts / dates.years.size
@@ -75,7 +76,12 @@ def steadied(
     kept, yearly = np.zeros_like(table), chance(2 * np.pi / 12 / dates.per_month)
     if dates.per_month > 1:
         yearly = yearly * found.excess
-    for axes in _seasonal_axes(dates.timeline.months):
+    contrasts = _seasonal_axes(dates.timeline.months)
+    if contrasts and of_mean and np.ptp(dates.years) >= 2 * NORMAL_PERIOD - 1:
+        units = 1 if proportional else noise
+        kept += contrasts[0] @ (contrasts[0].T @ (seasonal * units)) / units
+        seasonal = seasonal - kept
+    for axes in contrasts:
         amounts = axes.T @ seasonal
         for part, terms, extra in ((mean(amounts), 1, both), (amounts - mean(amounts), knots, 1)):
             statistic = power(part).sum(axis=0) / share.size / (yearly * extra)
