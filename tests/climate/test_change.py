@@ -192,3 +192,23 @@ def test_gaps_in_a_run_are_bridged_or_named(cal):
 def test_other_units_are_warned_of(cal):
     with pytest.warns(UserWarning, match="far outside"):
         xcpd.sample((model(2061, 2100) - 273.15).drop_attrs(), cal, 2)
+
+
+def test_anomalies_and_a_steady_rise_are_not_taken_for_faults():
+    run, observed = (weather(1981, 2020, seed) for seed in (1, 0))
+    (0.2 * run).cpd.calibrate(observed, correction="climate")
+    run, observed = (weather(1981, 2020, seed, "YS") for seed in (1, 0))
+    (run + 0.2 * (run.time.dt.year - 1800)).cpd.calibrate(observed + 20, correction="climate")
+
+
+@pytest.mark.slow
+def test_a_daily_cycle_is_kept_by_the_hour_or_its_loss_is_warned_of():
+    time = xr.date_range("2001", "2007", freq="12h", inclusive="left")
+    values = (
+        np.random.default_rng(0).normal(283, size=(2, time.size, 2)) + time.hour.values[:, None]
+    )
+    run, observed = (xr.DataArray(v, {"time": time, "station": [0, 1]}) for v in values)
+    with pytest.warns(UserWarning, match="no daily cycle.*by='time.hour'"):
+        run.cpd.calibrate(observed, correction="climate")
+    found = members(run[:100], run.cpd.calibrate(observed, correction="climate", by="time.hour"))
+    assert float(found[:, 1::2].mean() - found[:, ::2].mean()) == pytest.approx(12, abs=0.5)

@@ -266,6 +266,7 @@ def prepare(
         layout.units_known,
         settings.bounds,
         settings.fits_margins,
+        slow=settings.correction == "climate",
     )
     data = (screened.probes, screened.checksums, pairs.errors, *columns)
     fingerprint = digest(*data, pairs.cases.identity, pairs.cases.group, layout.notes)

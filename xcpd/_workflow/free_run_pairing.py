@@ -8,6 +8,7 @@ import numpy as np
 
 from xcpd._labels.cases.cases import refuse_duplicates
 from xcpd._messages import warn
+from xcpd._model.cases import CaseTable
 from xcpd._model.climate.timeline import NORMAL_PERIOD
 from xcpd._model.pairs import TRUTH
 from xcpd._model.settings import Settings
@@ -43,6 +44,7 @@ def paired_with_run(
             )
         note = f"{rows.size} observed cases, standing for the run's climate around {when:.0f}"
         found = Verified(cases, rows, table, fields, np.arange(rows.size), None, (note,))
+    _warn_of_lost_daily_cycle(found.table)
     settings = run.with_reference(years, found.table.valid)
     # Whichever year a case stands for, it keeps its own time of year.
     dates = found.table.valid if when is None else np.floor(when) + found.table.valid % 1
@@ -50,6 +52,15 @@ def paired_with_run(
     first, last = int(run.run.years.min()), int(run.run.years.max())
     summary = (*found.summary, f"the run's slow change is remembered for {first} to {last}")
     return replace(found, fields=fields, summary=summary), settings
+
+
+def _warn_of_lost_daily_cycle(cases: CaseTable) -> None:
+    steps = [np.diff(np.unique(cases.valid[rows])) for _, rows in cases.by_group()]
+    if any(own.size and np.median(own) < 0.75 / 366 for own in steps):
+        warn(
+            "There are several values a day, and correction='climate' draws weather from any hour, "
+            "so members will have no daily cycle. Pass by='time.hour' to keep it."
+        )
 
 
 def _standing_for(run: np.ndarray, observed: np.ndarray) -> float | None:

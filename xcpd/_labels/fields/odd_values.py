@@ -78,7 +78,7 @@ def running_total(name: str, sides: np.ndarray, labels: np.ndarray) -> str | Non
 
 
 def other_units(
-    name: str, prediction: np.ndarray, truth: np.ndarray, known: bool, corrected: bool
+    name: str, prediction: np.ndarray, truth: np.ndarray, known: bool, corrected: bool, slow: bool
 ) -> str | None:
     fix = "Check their `units` attributes." if known else "Give both a `units` attribute."
     offset, scatter = (truth - prediction).mean(), (truth - prediction).std()
@@ -96,6 +96,8 @@ def other_units(
             f"the other like full values: they differ by {abs(offset):.3g} on average. Give both "
             "in the same form, or use correction='bias'."
         )
+    if slow and centred[1]:
+        return None
     small, large = sorted([abs(prediction).mean(), abs(truth).mean()])
     for factor, cause in _UNIT_FACTORS.items():
         if small > 0 and factor / 3 < large / small < factor * 3:

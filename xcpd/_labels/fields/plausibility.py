@@ -53,11 +53,13 @@ def warn_if_implausible(
     units_known: Sequence[bool],
     bounds: Bounds | None,
     corrected: bool,
+    slow: bool = False,
 ) -> None:
     """Warn of what looks wrong with each variable.
 
     `probes` is (case, side, probe), with the prediction first, and `errors` is each case's root
     mean square error, (case, variable). Both may have gaps. A limited number of the cases is read.
+    A `slow` prediction is a run's mean without its weather: it may only grow, or stay near zero.
     """
     start = 0
     for i, block in enumerate(blocks):
@@ -71,7 +73,8 @@ def warn_if_implausible(
             continue
         # Either of these faults would set off the remaining checks, with the wrong advice.
         fault = odd_values.undeclared_fill(block.name, *typical[:, present])
-        fault = fault or odd_values.running_total(block.name, _data(own[:count]), labels[:count])
+        if not (fault or slow):
+            fault = odd_values.running_total(block.name, _data(own[:count]), labels[:count])
         if fault:
             warn(fault)
             continue
@@ -80,7 +83,7 @@ def warn_if_implausible(
         sound = present & ~wild[rows, None]
         prediction, truth = typical[:, sound if sound.any() else present]
         for advice in (
-            odd_values.other_units(block.name, prediction, truth, units_known[i], corrected),
+            odd_values.other_units(block.name, prediction, truth, units_known[i], corrected, slow),
             bounds and odd_values.outside(block.name, truth, bounds[i]),
         ):
             if advice:
