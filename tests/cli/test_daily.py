@@ -114,6 +114,8 @@ def test_members_and_products_go_to_netcdf(run, pair, cal, flags, product):
         ("update cal.zarr model.nc obs.nc --adapt 2", 1, "between 0 and 1"),
         ("backtest model.nc obs.nc --start 2000-02 -o scores.csv", 1, "must end in .html"),
         ("backtest model.nc obs.nc --start 2030", 1, "no case to forecast"),
+        ("calibrate model.nc obs.nc -o new --ordered tas", 2, "tasmin,tasmax"),
+        ("calibrate model.nc obs.nc -o new --predictors wind", 1, "model.nc has tas"),
         ("info", 2, "STORE"),
         ("info absent.zarr", 1, "no store"),
     ],
@@ -143,6 +145,17 @@ def test_backtest_prints_and_writes_what_the_function_gives(run, pair):
     expected = xcpd.backtest(*pair, start="2000-02-20", every=5, n=4, **options)
     xr.testing.assert_allclose(xr.load_dataset("s.nc"), expected)
     assert f"held {float((expected.pvalue > 0.1).mean()):.1%}" in out
+
+
+@pytest.mark.slow
+def test_predictors_may_share_a_file_with_both_sides(run, fails):
+    pytest.importorskip("matplotlib")
+    model, seen = persistent(60, 0.0)
+    hint = persistent(60, 0.0, seed=1)[0]
+    xr.Dataset({"model": model, "seen": seen, "hint": hint}).to_netcdf("a.nc")
+    line = "backtest a.nc a.nc --var model=seen --start 2000-02-25 --margins location_scale"
+    assert "is the truth" in fails(f"{line} --predictors hint,seen", 1)
+    assert "warning" not in run(f"{line} --score l2 --predictors hint -o report.html").err
 
 
 @pytest.mark.slow

@@ -67,6 +67,22 @@ def test_single_times_of_any_calendar(store, dates):
     np.testing.assert_array_equal(opened.cpd_alpha, whole.cpd_alpha[:, :2])
 
 
+@pytest.mark.parametrize(
+    "product",
+    [
+        lambda members, x: members.cpd.probability(above=x),
+        lambda members, x: members.cpd.quantile(x / 100),
+        lambda members, x: members.cpd.area_mean({"lat": (-90, x)}).cpd.probability(above=0),
+    ],
+)
+def test_another_product_of_the_same_shape_is_refused(store, product):
+    members = make_pair(3)[0].expand_dims(sample=2)
+    for time in (0, 1):
+        append(product(members, 40), [time], store)
+    with pytest.raises(ValueError, match="Cannot append"):
+        append(product(members, 50), [2], store)
+
+
 def test_a_stored_time_is_kept_unless_overwritten_and_a_missed_one_is_put_in_order(store):
     append(runs(), [0, 2], store)
     before = contents(store)

@@ -41,6 +41,7 @@ def test_probabilities_keep_the_mask_and_describe_themselves(land):
         "long_name": "probability of air_temperature above 286 K and below 290 K",
         "units": "1",
         "cell_methods": "time: mean realization: mean",
+        "xcpd_product": "probability above 286 K and below 290 K",
     }
 
 

@@ -21,6 +21,8 @@ GROUPS = "xcpd_groups"
 INPUTS = "xcpd_inputs"
 #: The dimension along which an ensemble is laid out to grow.
 GROWS = "xcpd_grows_along"
+#: On a variable: what it is of the members, so that only its like is appended to it.
+PRODUCT = "xcpd_product"
 COMPLETE = "complete"
 INCOMPLETE = "incomplete: this store is half-written, and values that are missing read as NaN"
 

@@ -87,7 +87,8 @@ def _contents(dataset: xr.Dataset) -> list[str]:
         if name not in bounds_in(dataset):
             shape = ", ".join(f"{dim}: {size:,}" for dim, size in field.sizes.items())
             units = f" in {field.attrs['units']}" if "units" in field.attrs else ""
-            rows[str(name)] = f"({shape}) {field.dtype}{units}"
+            product = f": the {made}" if (made := field.attrs.get(header.PRODUCT)) else ""
+            rows[str(name)] = f"({shape}) {field.dtype}{units.removesuffix(' in 1')}{product}"
     for name, coord in dataset.coords.items():
         if coord.size and coord.ndim <= 1 and (name in dataset.dims or is_dated(coord.variable)):
             ends = (_label(coord.values.flat[i]) for i in (0, -1))

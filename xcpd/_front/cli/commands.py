@@ -14,7 +14,7 @@ import xarray as xr
 import xcpd
 from xcpd._front.cli import inputs, options, outputs
 from xcpd._front.cli.inputs import Storage
-from xcpd._front.cli.shared_flags import SharedFlags
+from xcpd._front.cli.shared_flags import SharedFlags, helper_names
 from xcpd._messages import some
 from xcpd._progress import passes, progress_bar
 from xcpd._workflow.describe import describe_store
@@ -112,7 +112,9 @@ def backtest(prediction: str, truth: str, first: str, **given: Any) -> None:
         # Whatever the report lacks should fail before the long work.
         canvas.blank_sheet()
         pairing = {key: given[key] for key in ("dim", "weights") if key in given}
-        raw = raw_scores(predicted, observed, **pairing)
+        helpers = {*helper_names(given.get("localize"), given.get("predictors", ()))}
+        unpaired = (helpers & {*predicted.data_vars}) - {*flags.names, *observed.data_vars}
+        raw = raw_scores(predicted.drop_vars(unpaired), observed, **pairing)
     with progress_bar("Backtesting", flags.progress):
         scores = xcpd.backtest(predicted, observed, start=first, **given)
     print(_mean_scores(scores))

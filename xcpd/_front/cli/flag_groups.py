@@ -94,7 +94,7 @@ def add_calibration(parser: Any) -> Any:
     add(
         "--ordered",
         action="append",
-        type=values.names,
+        type=values.chain,
         metavar="LOW,HIGH",
         help="variables that members keep in order, such as tasmin,tasmax; repeat for several",
     )

@@ -78,14 +78,14 @@ class SharedFlags:
         state = cal._state
         # A lone --var NAME only picks: the calibration knows which truth it has.
         names = {mine: None if mine == theirs else theirs for mine, theirs in self.names.items()}
-        helpers = _helper_names(state.model.settings.localizer, state.layout.predictors)
+        helpers = helper_names(state.model.settings.localizer, state.layout.predictors)
         return self.read_cases(name, "prediction", names, helpers)
 
     def read_archives(
         self, prediction: str, truth: str, options: Mapping[str, Any]
     ) -> tuple[xr.Dataset, xr.Dataset]:
         """Both sides, for a calibration with these options."""
-        helpers = _helper_names(options.get("localize"), options.get("predictors", ()))
+        helpers = helper_names(options.get("localize"), options.get("predictors", ()))
         predicted = self.read_cases(prediction, "prediction", self.names, helpers)
         observed = self.read(truth, "truth", self.names.values())
         same_file = os.path.realpath(prediction) == os.path.realpath(truth)
@@ -94,10 +94,21 @@ class SharedFlags:
                 f"{truth} is both the prediction and the truth. Say which variable is which with "
                 f"--var MODEL=TRUTH; it has {', '.join(map(str, self.read(truth, 'truth')))}."
             )
+        predictors = options.get("predictors", ())
+        if absent := [name for name in predictors if name not in predicted.variables]:
+            raise ValueError(
+                f"--predictors names {absent[0]!r}, but {prediction} has "
+                f"{', '.join(map(str, self.read(prediction, 'prediction')))}."
+            )
+        if same_file and (leaked := [name for name in predictors if name in self.names.values()]):
+            raise ValueError(
+                f"--predictors names {leaked[0]!r}, which is the truth. Name only variables that "
+                "are known when the forecast is made."
+            )
         return predicted, observed
 
 
-def _helper_names(localizer: xcpd.Localizer | None, predictors: Collection[str]) -> tuple[str, ...]:
+def helper_names(localizer: xcpd.Localizer | None, predictors: Collection[str]) -> tuple[str, ...]:
     """The variables that must stay beside those that --var picks."""
     names = None if localizer is None else localizer.covariates
     return (*(names if isinstance(names, tuple) else ()), *predictors)

@@ -32,6 +32,12 @@ def names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
 
 
+def chain(text: str) -> list[str]:
+    if len(found := names(text)) < 2 or not all(found):
+        raise _refuse(text, "two or more names from the lowest up, such as tasmin,tasmax")
+    return found
+
+
 def settings(text: str) -> dict[str, Any]:
     """`steps=20,step_size=0.5`; `+` joins the items of a list."""
     pairs = [item.partition("=") for item in names(text) if item]

@@ -19,7 +19,7 @@ from xcpd._stores.ensemble.manifest import Manifest, damaged_files
 from xcpd._stores.ensemble.options import Options
 from xcpd._stores.ensemble.reading import open_dataset, open_files
 from xcpd._stores.ensemble.stored_form import bounds_in, with_dimension
-from xcpd._stores.header import GROWS, without_header
+from xcpd._stores.header import GROWS, PRODUCT, without_header
 from xcpd._stores.location import Location
 
 if TYPE_CHECKING:
@@ -153,6 +153,9 @@ def _like(old: xr.Dataset, new: xr.Dataset, dim: str, time: str, place: Location
             raise refuse(f"the values of {name!r} differ")
         if dim in theirs.dims and _kind(mine) != _kind(theirs):
             raise refuse(f"its {name!r} is {_kind(theirs)}, and this is {_kind(mine)}")
+        made = [side.attrs.get(PRODUCT, "members") for side in (theirs, mine)]
+        if made[0] != made[1]:
+            raise refuse(f"its {name!r} holds the {made[0]}, and this the {made[1]}")
         new.variables[name].attrs = theirs.attrs | mine.attrs
     return new
 

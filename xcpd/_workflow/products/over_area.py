@@ -15,6 +15,7 @@ from xcpd._labels.grid.areas import cell_areas, given_weights
 from xcpd._labels.grid.field_grid import SNAP, FieldGrid, grid_of
 from xcpd._numerics import products
 from xcpd._numerics.device import to_host
+from xcpd._numerics.digest import digest
 from xcpd._workflow.ensemble_dims import dim_role
 from xcpd._workflow.products.over_members import Ensemble
 from xcpd._workflow.products.reducing import (
@@ -108,7 +109,8 @@ def _mean(field: xr.DataArray, grid: FieldGrid, areas: np.ndarray, region: Regio
         raise ValueError(f"The region holds no cell of the ensemble, which is on {grid}.")
     new = str(listing or "cpd_region")
     found = reduce_over(field, grid.dims, products.area_means, new, len(masks), weights=weights)
-    found.attrs = with_method(field.attrs, "area: mean")
+    where = "" if region is None else f" over region {digest(*masks)[:8]}"
+    found.attrs = with_method(field.attrs, "area: mean", f"area mean{where}")
     for key in ("grid_mapping", "cell_measures", "coordinates"):
         found.attrs.pop(key, None)
     if not isinstance(region, xr.DataArray) or listing is None:

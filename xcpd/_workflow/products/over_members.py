@@ -13,6 +13,7 @@ from xcpd._labels.fields.units import scale_between
 from xcpd._labels.grid.field_grid import SNAP
 from xcpd._labels.tables import SAMPLE
 from xcpd._numerics import products
+from xcpd._stores.header import PRODUCT
 from xcpd._workflow.ensemble_dims import along_sample, dim_role
 from xcpd._workflow.products.reducing import (
     decoded,
@@ -27,7 +28,7 @@ Ensemble = TypeVar("Ensemble", xr.DataArray, xr.Dataset)
 Limit = ArrayLike | xr.DataArray | Mapping[Any, Any] | None
 
 #: The attributes that still hold for a probability, whose other ones describe the variable.
-_ABOUT_THE_GRID = ("cell_methods", "cell_measures", "grid_mapping", "history")
+_ABOUT_THE_GRID = ("cell_methods", "cell_measures", "grid_mapping", "history", PRODUCT)
 
 
 def probability(ensemble: Ensemble, *, above: Limit = None, below: Limit = None) -> Ensemble:
@@ -153,7 +154,7 @@ def _probability(field: xr.DataArray, limits: dict[str, xr.DataArray]) -> xr.Dat
     what = field.attrs.get("standard_name") or field.attrs.get("long_name") or field.name
     attrs = {key: field.attrs[key] for key in _ABOUT_THE_GRID if key in field.attrs}
     attrs |= {"long_name": f"probability of {what or 'values'} {event}", "units": "1"}
-    share.attrs = with_method(attrs, "realization: mean")
+    share.attrs = with_method(attrs, "realization: mean", f"probability {event}")
     return share.rename(field.name)
 
 
@@ -191,6 +192,6 @@ def quantile(ensemble: Ensemble, q: ArrayLike) -> Ensemble:
     for name, field in _with_members(members).items():
         found = reduce_over(field, [SAMPLE], products.quantiles, "quantile", shares.size, q=shares)
         found = found.assign_coords(quantile=labels)
-        found.attrs = with_method(field.attrs, f"realization: {method}")
+        found.attrs = with_method(field.attrs, f"realization: {method}", "quantile")
         results[name] = found if levels.ndim else found.isel(quantile=0)
     return gathered(members, results, {SAMPLE})  # type: ignore[return-value]

@@ -10,6 +10,7 @@ import xarray as xr
 
 from xcpd._labels.fields.flatten import PACKING
 from xcpd._labels.fields.indexing import BLOCK_BYTES
+from xcpd._stores.header import PRODUCT
 from xcpd._workflow.reading import Labelled
 
 #: Attributes that would be wrong, or would mask values, after any reduction.
@@ -77,9 +78,10 @@ def _split(chunks: tuple[int, ...], most: int) -> tuple[int, ...]:
     return tuple(min(most, size - start) for size in chunks for start in range(0, size, most))
 
 
-def with_method(attrs: Mapping[Any, Any], method: str) -> dict[Any, Any]:
-    """A field's attributes, with one more of CF's cell methods."""
+def with_method(attrs: Mapping[Any, Any], method: str, product: str) -> dict[Any, Any]:
+    """A field's attributes, with one more of CF's cell methods and what it made."""
     kept = {key: value for key, value in attrs.items() if key not in _STALE}
+    kept[PRODUCT] = f"{product} of the {attrs[PRODUCT]}" if PRODUCT in attrs else product
     return kept | {"cell_methods": f"{attrs.get('cell_methods', '')} {method}".strip()}
 
 
