@@ -2,6 +2,7 @@
 
 import tracemalloc
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -156,11 +157,12 @@ def test_a_forecast_accumulated_since_its_start_is_named(rng, cells, leads):
     steps = pd.to_timedelta(6 * np.arange(1, leads + 1), unit="h").rename("step")
     forecast = xr.concat([truth.shift(time=-k)[:-leads] for k in range(1, leads + 1)], steps)
     forecast = forecast * rng.lognormal(0, 0.3, forecast.shape)
-    assert not warnings_of(lambda: xcpd.calibrate(forecast, truth))
+    calibrate = partial(xcpd.calibrate, truth=truth, bounds=(0, None))
+    assert not warnings_of(lambda: calibrate(forecast))
     totals = forecast.cumsum("step").assign_coords(step=steps)
     with pytest.warns(UserWarning, match="prediction.*accumulated since the start.*lead"):
-        xcpd.calibrate(totals, truth)
-    assert not warnings_of(lambda: xcpd.calibrate(totals.diff("step"), truth))
+        calibrate(totals)
+    assert not warnings_of(lambda: calibrate(totals.diff("step")))
 
 
 def test_totals_along_time_are_named_on_either_side(rng):

@@ -195,7 +195,7 @@ def test_the_repr_reports_pairing_dependence_and_trend():
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"correction": "mos"}, "'pattern'; got 'mos'"),
+        ({"correction": "mos"}, "'climate'; got 'mos'"),
         ({"missing": "skip"}, "got 'skip'"),
         ({"bounds": (1, 0)}, "low below high"),
         ({"bounds": 0}, "pair"),

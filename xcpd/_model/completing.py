@@ -33,7 +33,7 @@ def completed(pairs: Pairs) -> Pairs:
 def with_whole_residuals(pairs: Pairs) -> Pairs:
     own = pairs.only(RESIDUAL, TRUTH)
     sample = own.sample(run=4)
-    filler = ErrorFiller.fit(sample.fields[RESIDUAL], sample.cases, pairs.geometry)
+    filler = ErrorFiller.fit(sample.fields[RESIDUAL], sample.cases, pairs.geometry, centred=True)
     return pairs.with_stacks({RESIDUAL: own.derive(partial(_residual, filler))})
 
 
@@ -51,7 +51,8 @@ def _truth(
     with np.errstate(invalid="ignore", over="ignore"):
         drawn = predict(span, batch) + errors(_errors(batch), batch.cases)
     gaps = np.isnan(with_nan(batch.truth)) & errors.geometry.valid
-    return np.where(gaps, clipped(drawn, errors.geometry, bounds), batch.truth)
+    within: np.ndarray = clipped(drawn, errors.geometry, bounds)
+    return np.where(gaps, within, batch.truth)
 
 
 def _residual(filler: ErrorFiller, span: slice, batch: Batch) -> np.ndarray:

@@ -49,12 +49,13 @@ class Filler:
     rest: np.ndarray
 
     @classmethod
-    def fit(cls, fields: np.ndarray, geometry: Geometry) -> Filler:
+    def fit(cls, fields: np.ndarray, geometry: Geometry, *, centred: bool = False) -> Filler:
+        """`centred` fields have a mean of 0, whatever the few values of some cell suggest."""
         fields = np.where(geometry.valid, with_nan(fields), np.nan)
         known = np.isfinite(fields)
         mean, unit = np.empty((2, geometry.size), fields.dtype)
         for cells in (block.cells for block in geometry.blocks):
-            mean[cells] = cell_means(fields[:, cells])
+            mean[cells] = 0 if centred else cell_means(fields[:, cells])
             unit[cells] = root_mean_square(fields[:, cells] - mean[cells])
         seen = np.where(known, (fields - mean) / unit, 0).astype(np.float32)
         count = min(_PATTERNS, len(fields) // 4, int(geometry.valid.sum()) // 3)
@@ -104,8 +105,10 @@ class ErrorFiller:
     geometry: Geometry
 
     @classmethod
-    def fit(cls, errors: np.ndarray, cases: CaseTable, geometry: Geometry) -> ErrorFiller:
-        filler = Filler.fit(errors, geometry)
+    def fit(
+        cls, errors: np.ndarray, cases: CaseTable, geometry: Geometry, *, centred: bool = False
+    ) -> ErrorFiller:
+        filler = Filler.fit(errors, geometry, centred=centred)
         left = np.where(geometry.valid, with_nan(errors) - filler.mean, np.nan)
         if len(filler.patterns):
             axes = filler.patterns / np.linalg.norm(filler.patterns, axis=1, keepdims=True)

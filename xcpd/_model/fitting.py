@@ -212,7 +212,7 @@ def _score_batch(
 
 def _sketched(model: Model, pairs: Pairs) -> Model:
     """With what it takes to find, choose and arrange each group's cases."""
-    describer, geometry = model.settings.localizer and model.describer, model.geometry
+    describer, geometry = model.describer if model.settings.localizer else None, model.geometry
     task = partial(_describe_batch, describer, geometry, model.settings.shift)
     starts, *columns = pairs.collect(task, on_device=True)
     groups = {}

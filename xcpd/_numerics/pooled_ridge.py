@@ -19,7 +19,8 @@ _LADDER = (0.03, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1e3, 1e4, 1e6)
 #: For a cell's own part, and for the shared part.
 Penalty = tuple[float, float]
 _USUAL: Penalty = (100.0, 3.0)
-_CONSTANT: Penalty = (1.0, _LADDER[0])
+#: Cells differ much in their mean, but in their log scale only by about 1/√10.
+_CONSTANTS: dict[str, Penalty] = {"constant": (1.0, _LADDER[0]), "log scale": (10.0, _LADDER[0])}
 
 
 class Columns(NamedTuple):
@@ -85,7 +86,7 @@ def solve(sums: np.ndarray, penalties: Sequence[Penalty]) -> np.ndarray:
 
 
 def usual_penalties(kinds: Sequence[str]) -> dict[str, Penalty]:
-    return {kind: _CONSTANT if kind == kinds[0] else _USUAL for kind in kinds}
+    return {kind: _CONSTANTS.get(kind, _USUAL) for kind in kinds}
 
 
 def choose_penalties(by_fold: np.ndarray, kinds: Sequence[str]) -> dict[str, Penalty]:

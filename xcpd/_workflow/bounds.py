@@ -42,11 +42,15 @@ def by_name(bounds: Bounds, layout: Layout) -> dict[str, tuple[float, float]]:
 def in_words(bounds: Bounds, layout: Layout) -> str:
     """As a user would give them."""
     limits = {
-        block.name: tuple(float(x) if np.isfinite(x) else None for x in own)
+        block.name: tuple(_as_typed(float(x)) for x in own)
         for block, own in zip(layout.blocks, bounds, strict=True)
         if np.isfinite(own).any()
     }
     return str(limits if len(bounds) > 1 else next(iter(limits.values())))
+
+
+def _as_typed(limit: float) -> float | None:
+    return int(limit) if limit.is_integer() else limit if np.isfinite(limit) else None
 
 
 def warn_of_missing_bounds(bounds: Bounds, layout: Layout) -> None:

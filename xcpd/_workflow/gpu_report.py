@@ -32,9 +32,9 @@ def gpu_report() -> tuple[str, bool]:
     with warnings.catch_warnings():
         # A kernel that fails is listed below.
         warnings.simplefilter("ignore")
-        for name, pair, fitting, drawing in jobs():
+        for name, (prediction, truth), fitting, drawing in jobs():
             try:
-                difference = _difference(*pair, fitting, drawing)
+                difference = _difference(prediction, truth, fitting, drawing)
                 agrees, found = difference <= _AGREEMENT, f"{difference:.0e}"
             # CuPy and the driver raise errors of their own, and the other checks may yet pass.
             except Exception as error:

@@ -69,7 +69,7 @@ class BlendTerms:
 
     @property
     def kinds(self) -> tuple[list[str], list[str]]:
-        return ["constant", *["guess"] * self.count], ["constant", "guess", *["size"] * self.count]
+        return ["constant", *["guess"] * self.count], ["log scale", "guess", *["size"] * self.count]
 
     def design(self, batch: Batch, variable: Variable, part: slice) -> Design:
         read = partial(cells_of, batch, variable=variable, part=part)

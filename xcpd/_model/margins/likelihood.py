@@ -92,7 +92,8 @@ class Fit:
         bend, stretch = (1 - slope * slope) / 2, latent * slope
         # Halfway between the expected and the observed curvature, either of which can overshoot.
         curvature = stretch + latent * latent * bend
-        weight, scale_weight, gain = 1 / 3, (curvature + _SCALE_INFORMATION) / 2, stretch - 1
+        weight: Any = 1 / 3
+        scale_weight, gain = (curvature + _SCALE_INFORMATION) / 2, stretch - 1
         if variable.bounded:
             side = variable.side(truth)
             free, slope = side == 0, (slope + side) * (1 - abs(side) / 2)

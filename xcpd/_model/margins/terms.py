@@ -40,8 +40,9 @@ class Design(NamedTuple):
 
 
 class Terms(Protocol):
-    #: The least that a local term's coefficient in the location may be.
-    floor: float
+    @property
+    def floor(self) -> float:
+        """The least that a local term's coefficient in the location may be."""
 
     @classmethod
     def fit(cls, sample: Batch, cases: CaseTable, variable: Variable) -> Self:
@@ -108,25 +109,16 @@ class InputTerms:
         trend = None
         if years[1] - years[0] >= _TREND_YEARS - 0.1:
             trend = [*years, _lasting_share(error, sample.cases.valid, *years)]
-        return cls(
-            count,
-            trend,
-            names,
-            powered,
-            means,
-            slopes,
-            spreads,
-            unit,
-            _bends(inputs[0], truth, variable),
-        )
+        bends = _bends(inputs[0], truth, variable)
+        return cls(count, trend, names, powered, means, slopes, spreads, unit, bends)
 
     @property
     def kinds(self) -> tuple[list[str], list[str]]:
         season = ["season", "fine season", "fine season"][: self.harmonics] * 2
-        common = ["constant", *season, *["trend"] * bool(self.years)]
+        common = [*season, *["trend"] * bool(self.years)]
         further = ["neighbour" if n.startswith(NEIGHBOUR) else "input" for n in self.names[1:]]
         kinds = [*common, *["bend"] * (len(self.bends) or 1), "own", *further]
-        return kinds, kinds
+        return ["constant", *kinds], ["log scale", *kinds]
 
     def common(self, cases: CaseTable) -> np.ndarray:
         columns = harmonics(cases.phase, self.harmonics)

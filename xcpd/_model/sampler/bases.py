@@ -90,7 +90,8 @@ def known_norms(model: Model, space: LatentSpace, starts: Array) -> np.ndarray |
     """If `starts` is the whole bank, where the flow keeps its rows' norms for all later tasks."""
     stack = model.bank.residuals
     held = _KEPT[stack][0] if stack in _KEPT else stack
-    if space.geometry is not model.geometry or starts is not getattr(held, "array", None):
+    whole: Array = getattr(held, "array", ())
+    if space.geometry is not model.geometry or starts is not whole:
         return None
     known = _NORMS.setdefault(stack, {})
     if space.scale not in known:

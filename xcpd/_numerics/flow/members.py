@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +23,7 @@ from xcpd._numerics.scores.kernel import Context, Kernel, PointwiseKernel, take_
 from xcpd._numerics.scores.pointwise import L2Kernel
 from xcpd._numerics.space import Space
 
-_SOLVERS = {"auto": solve, "euler": euler}
+_SOLVERS: dict[str, Callable[..., None]] = {"auto": solve, "euler": euler}
 SOLVERS = tuple(_SOLVERS)
 #: Pointwise flows make no temporary fields, so their batches need not fit in a core's cache.
 _POINTWISE_BATCH = 2**21

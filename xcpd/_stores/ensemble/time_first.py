@@ -37,7 +37,7 @@ def along_one_time(dataset: xr.Dataset) -> tuple[xr.Dataset, str | None]:
         end = end - np.maximum(0, end % calendars.MONTH // calendars.DAY - 27) * calendars.DAY
     dated = {name for name, role in timing.parsed.roles.items() if role in TIME_ROLES}
     spent = {name for name in dated & {*dataset.coords} if {*dataset[name].dims} <= {*dims}}
-    spent |= {dataset[name].attrs.get("bounds") for name in spent}
+    spent |= {dataset[name].attrs.get("bounds", name) for name in spent}
     variables = {
         name: _listed(variable, sizes) if name == lead or {*dims} & {*variable.dims} else variable
         for name, variable in dataset.variables.items()
