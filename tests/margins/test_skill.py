@@ -5,7 +5,9 @@ import pytest
 import xarray as xr
 from scipy import special
 
+import xcpd
 from tests.margins.build import crps, labelled, needs, rain, shared_noise, temperature
+from xcpd._workflow.calibration import state_of
 
 
 def test_members_score_nearly_as_well_as_the_true_quantiles():
@@ -86,3 +88,24 @@ def test_a_trend_in_the_errors_is_continued():
     )
     cal = prediction[:200].cpd.calibrate(truth, margins="location_scale")
     assert abs((prediction[200:].cpd.sample(cal, 10) - truth).mean()) < 0.25
+
+
+@pytest.mark.slow
+def test_rain_that_falls_elsewhere_than_predicted_is_found(tmp_path):
+    rng = np.random.default_rng(0)
+    signal = rng.normal(size=(500, 3))
+    prediction = labelled(np.logaddexp(0, signal + 1) ** 2, "pr")
+    amounts = np.roll(signal, 1, axis=1) + 0.2 * rng.normal(size=signal.shape)
+    truth = labelled(np.maximum(amounts, 0) ** 2, "pr")
+    cals = [
+        prediction[:400].cpd.calibrate(truth, margins=kind, bounds=(0, None))
+        for kind in ("censored", "kernel")
+    ]
+    cals[1].to_zarr(tmp_path)
+    local, patterned, saved = (
+        prediction[400:].cpd.sample(cal, 10).compute().reset_coords(drop=True)
+        for cal in (*cals, xcpd.open_calibration(tmp_path))
+    )
+    assert crps(patterned, truth[400:]) < 0.35 * crps(local, truth[400:])
+    xr.testing.assert_equal(saved, patterned)
+    assert state_of(cals[1]).model.margins.kind == "patterned"

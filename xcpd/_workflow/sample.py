@@ -135,9 +135,8 @@ def sample(
         "cpd_threshold": (graph.planned(THRESHOLD), {"long_name": "score on that set's boundary"}),
         "cpd_status": (status, _status_attrs()),
     }
-    coords = {
-        name: xr.Variable(("sample", *cases.dims), *parts) for name, parts in per_member.items()
-    }
+    dims = ("sample", *cases.dims)
+    coords = {name: xr.Variable(dims, *parts) for name, parts in per_member.items()}
     number = xr.Variable("sample", np.arange(n), {"standard_name": "realization", "units": "1"})
     ensemble = ensemble.assign_coords({"sample": number, **coords})
     return _stamped(ensemble, tasks, prediction.attrs.get("history"))

@@ -73,7 +73,11 @@ def on_disk(variable: xr.Variable) -> bool:
     if variable.chunks is not None or not variable.ndim:
         return False
     # Selections from memory are views of one array; each one from a file is a new array.
-    first, second = (variable[(slice(0, 0),) * variable.ndim].data for _ in range(2))
+    try:
+        first, second = (variable[(slice(0, 0),) * variable.ndim].data for _ in range(2))
+    except ValueError:
+        # Only readers of files fail at an empty selection.
+        return True
     return isinstance(first, np.ndarray) and (first.base is None or first.base is not second.base)
 
 

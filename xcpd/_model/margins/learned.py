@@ -107,16 +107,11 @@ class Learned(Scaled):
 
     @classmethod
     def cross_fit(cls, pairs: Pairs, settings: Settings, memo: Memo) -> CrossFit:
-        if (values := len(pairs) * pairs.geometry.size * (len(pairs.stacks) - 1)) > MOST_VALUES:
-            raise ValueError(
-                f"Learned margins hold the archive in memory, and take up to {MOST_VALUES:,} input "
-                f"values; this one has {values:,}. Use margins='location_scale' or 'censored', "
-                "which stream, or a smaller region."
-            )
+        check_fits_in_memory(pairs)
         base = Regressed.cross_fit(pairs, settings, memo).recorded()
         regression, known = base.margins, base.pairs.read(np.arange(len(pairs)))
         assert isinstance(regression, Regressed)
-        lesson = _lesson(regression, known, pairs.geometry, _latent_errors(regression, known))
+        lesson = lesson_of(regression, known, pairs.geometry, _latent_errors(regression, known))
         learners, outputs = [], []
         for asked in _asked_for(settings):
             key = (repr(asked), "location_scale" in (settings.margins or ()), settings.neighbours)
@@ -138,7 +133,7 @@ class Learned(Scaled):
         xp, (location, scale) = namespace(batch.prediction), self.regression.moments(batch)
         batch = batch.with_fields({LOCATION: location, SCALE: scale})
         on_host = Batch(batch.cases, {name: to_host(field) for name, field in batch.fields.items()})
-        lesson = _lesson(self.regression, on_host, None, None)
+        lesson = lesson_of(self.regression, on_host, None, None)
         outputs = _fields([learner.guess(lesson) for learner in self.learners])
         batch = batch.with_fields({name: xp.asarray(field) for name, field in outputs.items()})
         return group_moments(self.blend, self.variables, batch)
@@ -156,6 +151,15 @@ class Learned(Scaled):
         learners = [load_learner(learner, geometry) for learner in stored["learners"]]
         return cls(
             regression.variables, regression, learners, load_fits(stored["blend"], BlendTerms)
+        )
+
+
+def check_fits_in_memory(pairs: Pairs) -> None:
+    if (values := len(pairs) * pairs.geometry.size * (len(pairs.stacks) - 1)) > MOST_VALUES:
+        raise ValueError(
+            f"Learned margins hold the archive in memory, and take up to {MOST_VALUES:,} input "
+            f"values; this one has {values:,}. Use margins='location_scale' or 'censored', "
+            "which stream, or a smaller region."
         )
 
 
@@ -177,7 +181,7 @@ def _fields(outputs: list[np.ndarray]) -> Mapping[str, Array]:
     }
 
 
-def _lesson(
+def lesson_of(
     regression: Regressed, batch: Batch, geometry: Geometry | None, errors: np.ndarray | None
 ) -> Lesson:
     """Nothing that was fitted on truths is among the inputs, as it would tell of held-out ones."""
