@@ -140,6 +140,7 @@ def _probability(field: xr.DataArray, limits: dict[str, xr.DataArray]) -> xr.Dat
         *ends,
         dask="parallelized",
         output_dtypes=[precision(field)],
+        keep_attrs=True,
     )
     share = hits.sum(SAMPLE, skipna=False) / field.sizes[SAMPLE]
     share = share.transpose(*(dim for dim in share.dims if dim not in field.dims), ...)
