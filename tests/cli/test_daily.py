@@ -54,7 +54,12 @@ def test_update_without_learning_is_also_safe_to_repeat(run, pair, cal):
 
 
 @pytest.mark.slow
-def test_an_update_stopped_after_any_write_leaves_the_old_or_the_new(run, pair, cal, monkeypatch):
+@pytest.mark.parametrize("margins", [None, "kernel"])
+def test_an_update_stopped_after_any_write_leaves_the_old_or_the_new(
+    run, pair, margins, monkeypatch
+):
+    cal = xcpd.calibrate(pair[0].isel(time=slice(50)), pair[1], margins=margins)
+    cal.to_zarr("cal.zarr")
     copies = []
 
     def then_copy(action):

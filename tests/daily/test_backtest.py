@@ -45,6 +45,24 @@ def test_spoiling_later_truths_changes_no_earlier_forecast(leads, day):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("options", [{"margins": "kernel"}, {"correction": "climate"}], ids=str)
+def test_nor_does_it_reach_margins_gaps_or_a_climate(options):
+    prediction, truth = make_pair(190, (3, 4), freq="MS")
+    truth = truth.where(np.random.default_rng(1).random(truth.shape) > 0.1)
+    spoilt = truth.copy()
+    spoilt[185:] += 2
+    spoilt[186:, 0] = np.nan
+    options = {"score": "l2", "localize": None, **options}
+    sound, other = (
+        xcpd.backtest(prediction, t, start=prediction.time[180], n=5, **options)
+        for t in (truth, spoilt)
+    )
+    xr.testing.assert_equal(sound.isel(time=slice(5)), other.isel(time=slice(5)))
+    assert sound.spread[5] == pytest.approx(float(other.spread[5]))
+
+
+@pytest.mark.slow
 def test_a_bias_that_starts_after_the_archive_is_followed():
     prediction, truth = make_pair(600)
     truth += 0.02 * np.maximum(np.arange(600) - 300, 0)[:, None, None]

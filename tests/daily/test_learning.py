@@ -118,10 +118,12 @@ def test_a_long_stretch_at_once_leaves_the_level_sound():
 
 
 @pytest.mark.slow
-def test_an_update_writes_a_few_fields(tmp_path):
+@pytest.mark.parametrize("margins", [None, "location_scale"])
+def test_an_update_writes_a_few_fields(margins, tmp_path):
     prediction, truth = make_pair(42, (150, 200), dtype="float32")
     path = tmp_path / "cal.zarr"
-    prediction[:40].cpd.calibrate(truth).to_zarr(path)
+    truth[41, :9] = np.nan
+    prediction[:40].cpd.calibrate(truth, margins=margins, missing="keep").to_zarr(path)
     for day in (40, 41):
         before = {file: file.stat().st_mtime_ns for file in path.rglob("*")}
         cal = xcpd.open_calibration(path).update(prediction[day], truth, learn=True, window=40)
