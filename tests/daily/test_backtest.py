@@ -63,6 +63,18 @@ def test_nor_does_it_reach_margins_gaps_or_a_climate(options):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The run and the truth share")
+def test_a_free_run_that_shares_few_years_with_its_truth_is_tuned_on_the_past_alone():
+    run, truth = (make_pair(480, (3, 4), seed=seed, freq="MS")[seed] for seed in (0, 1))
+    options = {"start": run.time[360], "n": 5, **FIXED, "correction": "climate"}
+    sound, other = (
+        xcpd.backtest(run[:362], truth[324:] + shift * (truth.time > run.time[361]), **options)
+        for shift in (0, 2)
+    )
+    xr.testing.assert_equal(sound, other)
+
+
+@pytest.mark.slow
 def test_a_bias_that_starts_after_the_archive_is_followed():
     prediction, truth = make_pair(600)
     truth += 0.02 * np.maximum(np.arange(600) - 300, 0)[:, None, None]

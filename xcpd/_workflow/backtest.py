@@ -12,7 +12,7 @@ import xarray as xr
 
 from xcpd._checks import check_count
 from xcpd._labels import Cases
-from xcpd._labels.cases.cases import TIME, read_prediction
+from xcpd._labels.cases.cases import TIME, read_prediction, read_truth
 from xcpd._labels.cases.labels import CaseLabels
 from xcpd._labels.cases.rules import learn_rules
 from xcpd._labels.fields.parsed_input import ParsedInput
@@ -153,7 +153,8 @@ def _tuned(
 ) -> tuple[State, float]:
     """Tuned on the forecasts that were verified in full by `start`, and the last of their times."""
     sides = ParsedInput(prediction, "prediction"), ParsedInput(truth, "truth")
-    cases = read_prediction(sides[0], learn_rules(*sides, options.get("dim"), options.get("by"))[0])
+    rules = learn_rules(*sides, options.get("dim"), options.get("by"))[0]
+    cases = read_prediction(sides[0], rules)
     clock = _Clock.of(cases)
     first = clock.reading(start)
     ahead = clock.issued >= first
@@ -169,6 +170,12 @@ def _tuned(
     labelled = clock.dim in prediction.coords and clock.dim in truth.coords
     if not labelled and truth.sizes.get(clock.dim) == prediction.sizes[clock.dim]:
         truth = truth.isel(past)
+    elif clock.dated and cases.lead is None and TIME in (seen := read_truth(sides[1], rules)).axes:
+        # A free run can be calibrated on truths that have no prediction, so later ones must go.
+        own = _Clock.of(seen)
+        known = own.observed <= clock.issued[ahead].min()
+        if own.dated and known.any():
+            truth = truth.isel({own.dim: np.unique(seen.positions(own.dim)[known])})
     return state_of(tune(prediction.isel(past), truth, **options)), clock.issued[before].max()
 
 
