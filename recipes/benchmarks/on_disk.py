@@ -59,7 +59,7 @@ def throughput(bench):
     written = zarr.open_array(output / "t2m")
     layout = {"shape": written.shape, "chunks": written.chunks, "compressors": written.compressors}
     members = written[:, 0]
-    bank = zarr.open_array(bench.calibration[0] / "residual")
+    bank = zarr.open_array(next(bench.calibration[0].glob("banks/residual-*")))
     fields = sizes.members * sizes.times
     rows = np.random.default_rng(0).integers(sizes.cases, size=fields)
 

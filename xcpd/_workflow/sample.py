@@ -130,15 +130,7 @@ def sample(
     members, status = graph.members()
 
     ensemble: Any = state.layout.restore(members, cases, extra_dims=("sample",), like=found.like)
-    per_member = {
-        "cpd_alpha": (graph.planned(ALPHA), {"long_name": "level of the member's conformal set"}),
-        "cpd_threshold": (graph.planned(THRESHOLD), {"long_name": "score on that set's boundary"}),
-        "cpd_status": (status, _status_attrs()),
-    }
-    dims = ("sample", *cases.dims)
-    coords = {name: xr.Variable(dims, *parts) for name, parts in per_member.items()}
-    number = xr.Variable("sample", np.arange(n), {"standard_name": "realization", "units": "1"})
-    ensemble = ensemble.assign_coords({"sample": number, **coords})
+    ensemble = ensemble.assign_coords(_member_coords(graph, status, cases.dims))
     return _stamped(ensemble, tasks, prediction.attrs.get("history"))
 
 
@@ -202,6 +194,22 @@ def _status_attrs() -> dict[str, Any]:
         "flag_values": np.array(list(MEMBER_STATUS), np.int8),
         "flag_meanings": " ".join(MEMBER_STATUS.values()),
     }
+
+
+def _member_coords(
+    graph: EnsembleGraph, status: Any, case_dims: tuple[str, ...]
+) -> dict[str, xr.Variable]:
+    per_member = {
+        "cpd_alpha": (graph.planned(ALPHA), {"long_name": "level of the member's conformal set"}),
+        "cpd_threshold": (graph.planned(THRESHOLD), {"long_name": "score on that set's boundary"}),
+        "cpd_status": (status, _status_attrs()),
+    }
+    dims = ("sample", *case_dims)
+    coords = {name: xr.Variable(dims, *parts) for name, parts in per_member.items()}
+    number = xr.Variable(
+        "sample", np.arange(len(status)), {"standard_name": "realization", "units": "1"}
+    )
+    return {"sample": number, **coords}
 
 
 def _stamped(ensemble: Labelled, tasks: EnsembleTasks, history: Any) -> Labelled:
