@@ -51,6 +51,16 @@ def test_a_gap_in_a_predictor_widens_that_cell():
     assert spread[0] > 1.5 and (spread[1:] < 0.8).all()
 
 
+def test_a_fill_value_in_a_predictor_is_warned_of(tmp_path):
+    signal, cloud, noise = np.random.default_rng(0).normal(size=(3, 41, 3))
+    prediction = xr.Dataset({"x": labelled(signal, "x"), "cloud": labelled(cloud, "cloud")})
+    truth = labelled(signal + cloud + 0.5 * noise, "x").to_dataset()
+    prediction.cloud[40, 1] = -999
+    prediction.isel(time=slice(40)).cpd.calibrate(truth, predictors="cloud").to_zarr(tmp_path)
+    with pytest.warns(UserWarning, match="predictor cloud for 2001-02-10 is far outside"):
+        prediction.cpd.sample(xcpd.open_calibration(tmp_path), 4)
+
+
 def test_ragged_last_leads_do_not_stop_the_rest():
     prediction, truth = forecasts(62, leads=3)
     lead = prediction.dims[1]

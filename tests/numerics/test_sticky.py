@@ -52,6 +52,14 @@ def test_cells_are_released_only_for_a_level_that_is_out_of_reach(backend):
     np.testing.assert_allclose(members.fields[0], [[0, 3], released], rtol=1e-5)
 
 
+def test_cells_that_are_nearly_dry_in_the_prediction_are_released_last(backend):
+    centre, bank = np.array([[3.0, 0.3, 1]]), np.array([[-3.0, -0.3, 4]])
+    p = Problem(scores.L2(), geometry_of((3,)), centre, bank, np.array([[0]]), np.array([[1.0]]))
+    members = backend.flow(p, **RAIN)
+    assert_arrived(p, members)
+    assert members.fields[0, 0, 0] > 0 == members.fields[0, 0, 1]
+
+
 def test_only_sticky_variables_hold_and_upper_bounds_do_too(backend):
     geometry = Geometry.build((Block("cloud", 0, (2,)), Block("wind", 2, (2,))))
     centre = np.array([[33.3, 50, 1, 9]], "float32")

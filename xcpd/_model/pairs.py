@@ -19,8 +19,8 @@ T = TypeVar("T")
 
 #: The names of a case's fields. Each covariate's name begins with `COVARIATE`.
 PREDICTION, TRUTH, RESIDUAL, COVARIATE = "prediction", "truth", "residual", "covariate:"
-#: What the names of the margins' further inputs begin with, and those of other predictions.
-INPUT, NEIGHBOUR = "input:", "input:neighbouring "
+#: What the names of the margins' further inputs begin with, and of two kinds of those.
+INPUT, NEIGHBOUR, PREDICTOR = "input:", "input:neighbouring ", "input:predictor "
 #: The standard error of a prediction whose gaps were filled.
 DOUBT = "doubt"
 _SAMPLE_VALUES, _FEWEST_SAMPLED = 2**21, 16

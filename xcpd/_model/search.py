@@ -82,12 +82,11 @@ class Search:
             self.best = self._margins
 
     def _neighbours(self) -> None:
-        for kind in ("leads", "times"):
+        # Other leads are part of the same forecast, and cost a user nothing.
+        for kind, margin in (("leads", _LEARNER_MARGIN), ("times", _NEIGHBOUR_MARGIN)):
             if self._margins and any(n.startswith(NEIGHBOUR + kind) for n in self._pairs.stacks):
                 more = (*self._margins.settings.neighbours, kind)
-                self._margins = self._improved(
-                    self._margins, "neighbours", [more], _NEIGHBOUR_MARGIN
-                )
+                self._margins = self._improved(self._margins, "neighbours", [more], margin)
 
     def _learners(self) -> None:
         pairs, names = self._pairs, []

@@ -51,7 +51,13 @@ class Trial:
 
     @property
     def loss(self) -> float:
-        return math.sqrt(self.energy_score * self.crps)
+        """A point more for every four by which the 90% sets plainly fall short."""
+        return math.sqrt(self.energy_score * self.crps) * (1 + self.shortfall / 4)
+
+    @property
+    def shortfall(self) -> float:
+        """Of the coverage, beyond what chance and a little drift explain."""
+        return max(0.0, 0.9 - max(0.05, 1 / math.sqrt(self.cases)) - self.coverage)
 
     def beats(self, other: Trial, margin: float) -> bool:
         """By this share of its loss, and by a standard error: the best of many is partly luck."""

@@ -203,7 +203,8 @@ class TrainingData:
         fingerprint = digest(self.fingerprint, chosen, model.bank.scores, *arrays.values())
         self.probes.warn_if_misused(settings)
         state = State(self.layout, model, self.labels[order[kept]], notes, fingerprint)
-        return replace(state, familiar=self.probes.familiar)
+        inputs = self.probes.familiar_inputs(pairs)
+        return replace(state, familiar=self.probes.familiar, familiar_inputs=inputs)
 
 
 def prepare(

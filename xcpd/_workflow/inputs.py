@@ -10,7 +10,7 @@ import pandas as pd
 
 from xcpd._labels.fields.indexing import is_lazy, take_rows
 from xcpd._model.cases import CaseTable
-from xcpd._model.pairs import INPUT, NEIGHBOUR, PREDICTION
+from xcpd._model.pairs import INPUT, NEIGHBOUR, PREDICTION, PREDICTOR
 from xcpd._numerics.device import Array, namespace
 from xcpd._numerics.draws import hash_words
 from xcpd._numerics.missing import LARGEST_VALUE
@@ -18,7 +18,7 @@ from xcpd._numerics.missing import LARGEST_VALUE
 
 def own_fields(values: Any, predictors: Mapping[str, Any], *, ensemble: bool) -> dict[str, Any]:
     """An ensemble, which is (..., members, cells), gives its mean and its spread."""
-    fields = {f"{INPUT}predictor {name}": field for name, field in predictors.items()}
+    fields = {PREDICTOR + name: field for name, field in predictors.items()}
     if not ensemble:
         return {PREDICTION: values, **fields}
     if is_lazy(values):

@@ -11,6 +11,7 @@ from xcpd._messages import warn
 from xcpd._model.cases import CaseTable
 from xcpd._model.climate.detection import Verdict, judge
 from xcpd._model.familiar import Familiar
+from xcpd._model.pairs import PREDICTOR, Pairs
 from xcpd._model.settings import Settings
 
 _FREE_RUN = "The prediction looks like a free run: its weather is unrelated to the truth's."
@@ -35,6 +36,14 @@ class Probes:
     @property
     def familiar(self) -> Familiar | None:
         return Familiar.of(self.values[:, 0], self.cells, self.variable)
+
+    def familiar_inputs(self, pairs: Pairs) -> dict[str, Familiar]:
+        names = [name for name in pairs.stacks if name.startswith(PREDICTOR)]
+        fields = pairs.only(*names).sample().fields if names else {}
+        found = {
+            n: Familiar.of(f[:, self.cells], self.cells, self.variable) for n, f in fields.items()
+        }
+        return {name: familiar for name, familiar in found.items() if familiar}
 
     def warn_if_misused(self, settings: Settings) -> None:
         """Of a free run that these settings treat as a forecast."""

@@ -123,7 +123,7 @@ def sample(
             runs.starts(str(group))
     if not is_lazy(values):
         state.model.allowed_gaps(Batch(table, found.flat), state.layout.locate)
-        lookout(table.label, found.flat[PREDICTION])
+        lookout(table.label, found.flat)
     drawn = (str(levels), levels.draw(0, np.zeros(1, np.uint64)), start.kind, start.first)
     name = token(state.fingerprint, table, {**found.fields, **own_fields}, options, shape, *drawn)
     graph = EnsembleGraph(tasks, found.fields, shape, name)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import textwrap
 from collections.abc import Mapping
 from dataclasses import replace
@@ -110,7 +109,7 @@ def tune(
     for stage in steps(search.stages(), "Tuning"):
         stage()
     best = search.best
-    if best.coverage < 0.9 - max(0.05, 1.0 / math.sqrt(best.cases)):
+    if best.shortfall:
         warn(
             f"In the time blocks left out, the best settings' 90% sets covered only "
             f"{best.coverage:.0%} of the cases: errors change over time, so expect as little of "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from xcpd._messages import some, warn
 from xcpd._model.cases import CaseTable
 from xcpd._model.familiar import months_from_seen
 from xcpd._model.model import Model
+from xcpd._model.pairs import INPUT, PREDICTION
 from xcpd._numerics.device import namespace, to_host
 from xcpd._stores.calibration import State
 
@@ -35,21 +37,26 @@ class Lookout:
 
     def __init__(self, state: State, cases: CaseTable) -> None:
         _warn_of_new_seasons(state.model, cases)
-        self._familiar, self._names = state.familiar, [b.name for b in state.layout.blocks]
+        self._familiar = {PREDICTION: state.familiar, **state.familiar_inputs}
+        self._names = [block.name for block in state.layout.blocks]
         self._projection, self._warned = state.model.settings.correction == "climate", False
 
-    def __call__(self, labels: np.ndarray, fields: Any) -> None:
-        if self._warned or self._familiar is None:
-            return
-        values = to_host(fields[:, namespace(fields).asarray(self._familiar.cells)])
-        if (found := self._familiar.stranger(values, projection=self._projection)) is None:
-            return
+    def __call__(self, labels: np.ndarray, fields: Mapping[str, Any]) -> None:
+        for name, familiar in self._familiar.items():
+            if self._warned or familiar is None:
+                continue
+            values = to_host(fields[name][:, namespace(fields[name]).asarray(familiar.cells)])
+            if found := familiar.stranger(values, projection=self._projection):
+                row, variable, words = found
+                what = name.removeprefix(INPUT)
+                what += f" of {self._names[variable]!r}" * (name == PREDICTION)
+                self._warn_once(
+                    f"The {what} for {labels[row]} is far outside the archive: it {words}. Its "
+                    "members cannot be trusted. Check its units, and that it is the same quantity."
+                )
+
+    def _warn_once(self, words: str) -> None:
         with _FIRST:
             first, self._warned = not self._warned, True
         if first:
-            row, variable, words = found
-            warn(
-                f"The prediction of {self._names[variable]!r} for {labels[row]} is far outside the "
-                f"archive: it {words}. Its members cannot be trusted. Check its units, and that "
-                "it is the same quantity."
-            )
+            warn(words)

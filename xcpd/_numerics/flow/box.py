@@ -21,10 +21,10 @@ def clamp(xp: Any, values: Any, low: Any, high: Any) -> Any:
 
 @Formula
 def _shut(
-    xp: Any, start: Any, edge: Any, sticky: Any, held: Any, bound: Any, other: Any, low: bool
+    xp: Any, start: Any, edge: Any, sticky: Any, reach: Any, bound: Any, other: Any, low: bool
 ) -> Any:
     reached = start <= edge if low else start >= edge
-    return xp.where(reached & (sticky * held > 0), bound, other)
+    return xp.where(reached & (sticky > 0) & (xp.abs(edge) < reach), bound, other)
 
 
 class Box(NamedTuple):
@@ -77,9 +77,10 @@ class Box(NamedTuple):
     def clip(self, fields: Array, rows: np.ndarray) -> Array:
         return fields if self.open else clamp(namespace(fields), fields, *self.take(rows)[:2])
 
-    def holding(self, prediction: Array, start: Array, held: Array, precision: np.dtype) -> Box:
-        """This box, shut on the sticky cells of the `held` members that start on or past a bound.
+    def holding(self, prediction: Array, start: Array, reach: Array, precision: np.dtype) -> Box:
+        """This box, shut on the sticky cells that start on or past a bound.
 
+        Only those count whose prediction is less than the member's `reach` from that bound.
         A start made as bound − prediction was rounded to `precision`, and counts as on the bound.
         """
 
@@ -88,6 +89,6 @@ class Box(NamedTuple):
                 return other
             other = (np.inf if low else -np.inf) if other is None else other
             edge = cast(bound - prediction, precision)
-            return _shut(start, edge, self.sticky, held, bound, other, low)
+            return _shut(start, edge, self.sticky, reach, bound, other, low)
 
         return Box(shut(self.high, self.low, False), shut(self.low, self.high, True))

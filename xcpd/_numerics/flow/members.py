@@ -151,17 +151,23 @@ def _arrive(batch: Batch, start: Array, solver: str, precision: np.dtype) -> Non
     box, rows, scaled = batch.box, batch.rows, batch.space.scaled(start)
     if box.sticky is None:
         return _SOLVERS[solver](batch, scaled, rows)
-    batch.rebound(box.holding(batch.prediction, start, batch.xp.ones(rows.size, bool), precision))
+    reach = batch.xp.full(rows.size, np.inf)
+    batch.rebound(box.holding(batch.prediction, start, reach, precision))
     if solver == "euler":
         # Its steps miss levels that are within reach, so its misses prove nothing.
         return euler(batch, scaled, rows)
     # A pointwise score's line already ends at the lowest score that the bounds allow.
-    solve(batch, scaled, rows, rescue=not isinstance(batch.kernel, PointwiseKernel))
-    missed = batch.missing(rows)
-    if (released := unfinished(missed)).size:
-        batch.rebound(box.holding(batch.prediction, start, ~missed, precision))
+    pointwise = isinstance(batch.kernel, PointwiseKernel)
+    solve(batch, scaled, rows, rescue=not pointwise)
+    # Its threshold is the size of an error, so the cells that need a smaller one can stay dry.
+    for share in (1, 0) if pointwise else (0,):
+        missed = batch.missing(rows)
+        if not (released := unfinished(missed)).size:
+            return
+        reach = batch.xp.where(missed, share * batch.thresholds, reach)
+        batch.rebound(box.holding(batch.prediction, start, reach, precision))
         batch.blame(rows, missed, NOT_CONVERGED)
-        solve(batch, scaled, released)
+        solve(batch, scaled, released, rescue=not share)
 
 
 class _Predictions:

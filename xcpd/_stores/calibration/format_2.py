@@ -72,6 +72,10 @@ def dump(state: State) -> dict[str, xr.Dataset]:
         "ordered": settings.ordered,
         "reference": settings.reference and settings.reference.dump(),
         "familiar": state.familiar and {k: getattr(state.familiar, k) for k in _FAMILIAR},
+        "familiar_inputs": [
+            {"name": name, "range": {k: getattr(own, k) for k in _FAMILIAR}}
+            for name, own in state.familiar_inputs.items()
+        ],
         "case_dims": state.labels.dims,
         "notes": state.notes,
         "adapt": state.adapt,
@@ -198,6 +202,9 @@ def load(
         stored["bands"] and BandRule(*(stored["bands"][key] for key in _BANDS)),
         tree.get("trials"),
         familiar=(familiar := stored.get("familiar")) and Familiar(**familiar),
+        familiar_inputs={
+            own["name"]: Familiar(**own["range"]) for own in stored.get("familiar_inputs", ())
+        },
         window=stored.get("window"),
     )
 

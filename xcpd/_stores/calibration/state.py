@@ -32,6 +32,8 @@ class State:
     trials: xr.Dataset | None = None
     #: What the archive's predictions were like; unknown in format 1, or from very few cases.
     familiar: Familiar | None = None
+    #: The same for each predictor, by the name of its field.
+    familiar_inputs: dict[str, Familiar] = field(default_factory=dict)
     #: The `window` last given to `update`.
     window: int | None = None
     #: Opens the store that this was read from. A changed copy does not inherit it.

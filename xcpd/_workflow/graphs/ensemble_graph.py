@@ -41,7 +41,7 @@ class EnsembleTasks:
     names: tuple[str, ...]
     #: Where the prediction is, and so where members are returned.
     home: str
-    #: Is shown the labels and the predictions of the cases as they are read.
+    #: Is shown the labels and the fields of the cases as they are read.
     lookout: Callable[[np.ndarray, Any], None]
 
     @cached_property
@@ -74,7 +74,7 @@ class EnsembleTasks:
     ) -> tuple[Any, np.ndarray, np.ndarray]:
         plan, shape = plan.reshape(rows.size, -1, 3), (*rows.shape, members.size)
         fields = self._flat(rows, blocks)
-        self.lookout(self.cases.label[rows.ravel()], fields[PREDICTION])
+        self.lookout(self.cases.label[rows.ravel()], fields)
         values, status, plan = self.sampler.members(rows.ravel(), fields, plan, members)
         return (
             to_device(values, self.home).reshape(*shape, -1),
