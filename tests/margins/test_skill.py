@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 import xarray as xr
-from scipy import special
+from scipy import ndimage, special
 
 import xcpd
+from tests.helpers import make_pair
 from tests.margins.build import crps, labelled, needs, rain, shared_noise, temperature
 from xcpd._workflow.calibration import state_of
 
@@ -109,3 +110,22 @@ def test_rain_that_falls_elsewhere_than_predicted_is_found(tmp_path):
     assert crps(patterned, truth[400:]) < 0.35 * crps(local, truth[400:])
     xr.testing.assert_equal(saved, patterned)
     assert state_of(cals[1]).model.margins.kind == "patterned"
+
+
+def test_showers_are_as_smooth_as_the_truths():
+    rng = np.random.default_rng(0)
+    noise = ndimage.gaussian_filter(rng.normal(size=(2, 300, 12, 12)), (0, 0, 3, 3), mode="wrap")
+    signal, error = noise / noise.std()
+    prediction, truth = (
+        side.copy(data=values)
+        for side, values in zip(
+            make_pair(300, (12, 12)),
+            (np.logaddexp(0, signal) ** 2, np.maximum(signal + error, 0) ** 2),
+            strict=True,
+        )
+    )
+    cal = prediction.cpd.calibrate(truth, margins="censored", bounds=(0, None))
+    members = prediction.cpd.sample(cal, 6).compute()
+    steps = [float((np.sqrt(x).diff("lon") ** 2).mean()) for x in (members, truth)]
+    assert steps[0] / steps[1] == pytest.approx(1, abs=0.2)
+    assert np.mean(members.values == 0) == pytest.approx(np.mean(truth.values == 0), abs=0.025)

@@ -8,11 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from xcpd._model.cases import CaseTable
+from xcpd._numerics.device import Array, namespace
 from xcpd._numerics.draws import Stream, hash_words, normal
 from xcpd._numerics.geometry import Block
 
 #: Knots further apart than this would leave too few to stand for independent draws.
 _LONGEST = 30.0
+#: About the share of a field's spread that one smoothing may take.
+_SMOOTHED = 0.05
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,19 @@ class Texture:
             fields += self._fields(hash_words(words, knot + 1), block) * after[:, None]
         return fields
 
+    def smoothed(self, fields: Array, known: Array, block: Block) -> Array:
+        """Gridded (..., cells) fields, moved towards the mean of each cell's known neighbours.
+
+        A rough texture is moved less, so that it keeps its spread.
+        """
+        xp, shape = namespace(fields), (*fields.shape[:-1], *block.shape)
+        sums, counts = (
+            _with_neighbours(a.astype(fields.dtype).reshape(shape)).reshape(fields.shape)
+            for a in (xp.where(known, fields, 0), known)
+        )
+        share = min(1.0, _SMOOTHED / (1 - self.adjacent))
+        return fields + share * (sums / xp.maximum(counts, 1) - fields)
+
     def _fields(self, words: np.ndarray, block: Block) -> np.ndarray:
         shape = block.shape if block.gridded else (block.size,)
         nearby = max(0.0, (self.adjacent - self.overall) / (1 - self.overall))
@@ -68,6 +84,15 @@ class Texture:
             local = np.moveaxis(local[..., knot] * before + local[..., knot + 1] * after, -1, axis)
         local = local.reshape(len(words), -1)
         return math.sqrt(self.overall) * draws[:, :1] + math.sqrt(1 - self.overall) * local
+
+
+def _with_neighbours(fields: Array) -> Array:
+    sums = fields.copy()
+    sums[..., 1:] += fields[..., :-1]
+    sums[..., :-1] += fields[..., 1:]
+    sums[..., 1:, :] += fields[..., :-1, :]
+    sums[..., :-1, :] += fields[..., 1:, :]
+    return sums
 
 
 def _between_knots(position: np.ndarray, correlation: float) -> tuple[np.ndarray, ...]:

@@ -25,22 +25,27 @@ from xcpd._model.texture import Texture
 from xcpd._numerics.device import Array, namespace, to_host
 from xcpd._numerics.draws import Stream
 from xcpd._numerics.geometry import Block, Geometry
+from xcpd._numerics.missing import LARGEST_VALUE
+from xcpd._numerics.resident import resident
 
 #: The standard deviation of the logistic distribution, by which latent values get a spread of 1.
 LOGISTIC_SPREAD = math.pi / math.sqrt(3)
 #: The fields in which `Recorded` finds its moments.
 LOCATION, SCALE = "location", "scale"
+_SMOOTHING_ROUNDS = 4
 #: A location and a scale, both (cases, cells).
 Moments = tuple[Array, Array]
 #: Fits that several candidates have in common, kept while they are tried on the same pairs.
 Memo = dict[Any, Any]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Variable:
     block: Block
     low: float
     high: float
+    #: Which of its cells have data.
+    valid: np.ndarray
     #: 1, or else a root that is taken of the height above `low`.
     power: float = 1.0
     texture: Texture = Texture(0.0, 0.0, 0.0)  # noqa: RUF009
@@ -87,7 +92,10 @@ class Variable:
 
 def plain_variables(geometry: Geometry, bounds: Any) -> list[Variable]:
     limits = bounds or [(-math.inf, math.inf)] * len(geometry.blocks)
-    return [Variable(block, *own) for block, own in zip(geometry.blocks, limits, strict=True)]
+    return [
+        Variable(block, low, high, geometry.valid[block.cells])
+        for block, (low, high) in zip(geometry.blocks, limits, strict=True)
+    ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,12 +116,22 @@ class ScaledMaps(Maps):
             latent = variable.powered(variable.clipped(own)) - self.location[:, None, cells]
             latent /= self.scale[:, None, cells]
             if variable.bounded:
-                noise = variable.texture.noise(Stream.DRY, self.cases, variable.block)
-                side, edge = variable.side(own), latent * LOGISTIC_SPREAD
-                drawn = side * _beyond(side * edge, side * xp.asarray(noise)[:, None])
-                latent = xp.where(side != 0, drawn / LOGISTIC_SPREAD, latent)
+                latent = self._drawn_at_bounds(variable, own, latent)
             parts.append(latent)
         return parts[0] if len(parts) == 1 else xp.concatenate(parts, axis=-1)
+
+    def _drawn_at_bounds(self, variable: Variable, values: Array, edge: Array) -> Array:
+        xp, side, texture = namespace(values), variable.side(values), variable.texture
+        noise = xp.asarray(texture.noise(Stream.DRY, self.cases, variable.block))[:, None]
+        drawn = side * _beyond(side * edge * LOGISTIC_SPREAD, side * noise) / LOGISTIC_SPREAD
+        latent = xp.where(side != 0, drawn, edge)
+        # Draws that ignore the wet cells beside them would leave a cliff around every shower.
+        known = (abs(values) < LARGEST_VALUE) & xp.isfinite(latent)
+        known &= resident(variable.valid, values)
+        for _ in range(_SMOOTHING_ROUNDS if variable.block.gridded else 0):
+            smooth = texture.smoothed(latent, known, variable.block)
+            latent = xp.where(side * smooth > side * edge, smooth, edge)
+        return latent
 
     def decode(self, latent: Array) -> Array:
         latent *= self.scale[:, None]
