@@ -128,7 +128,8 @@ class _LargerKernel(CompositeKernel):
 
     def value(self, residual: Array, context: Context) -> Array:
         pairs = zip(self._parts, self._scales, strict=True)
-        return self.xp.maximum(*(part.value(residual, context) / k for part, k in pairs))
+        first, second = (part.value(residual, context) / k for part, k in pairs)
+        return self.xp.maximum(first, second)
 
     def slope(self, residual: Array, context: Context) -> Slope:
         return self.steer(residual, context, self.xp.full(residual.shape[0], np.inf))
