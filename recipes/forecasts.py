@@ -9,12 +9,9 @@ first 75% of the dates and makes 20 members for the rest. It needs scikit-learn.
     python -m recipes.forecasts --smoke
 """
 
-import argparse
-import os
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +19,7 @@ import xarray as xr
 
 import xcpd
 from recipes import postprocessing
-from recipes.common.running import write_table
+from recipes.common.running import datasets, folder_parser, write_table
 from recipes.postprocessing import Archive
 
 MEMBERS, SEEDS = 20, 3
@@ -141,42 +138,13 @@ def rows(results: dict[str, dict[str, Result]], field: str) -> Iterator[list[str
 
 
 def main(arguments: Sequence[str] | None = None) -> dict[str, dict[str, Result]]:
-    parser = argparse.ArgumentParser(
-        prog="python -m recipes.forecasts",
-        description=__doc__,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
-    parser.add_argument(
-        "folder",
-        nargs="?",
-        type=Path,
-        default=os.environ.get("XCPD_DATA"),
-        help="the archives, or a folder with them in forecasts/ (default: $XCPD_DATA)",
-    )
-    parser.add_argument("--smoke", action="store_true", help="one small synthetic archive instead")
-    parser.add_argument("--only", default="", help="only the files whose names contain this")
-    parser.add_argument(
-        "--output",
-        type=Path,
-        default=Path(__file__).parent / "output" / "forecasts",
-        help="folder for the tables (default: recipes/output/forecasts)",
-    )
+    parser = folder_parser("forecasts", __doc__, "forecasts")
     options = parser.parse_args(arguments)
-    loaders: dict[str, Callable[[], xr.Dataset]] = {"synthetic": synthetic_archive}
-    if not options.smoke:
-        if options.folder is None:
-            parser.error("give the folder of archives, or --smoke")
-        inner = options.folder / "forecasts"
-        folder = inner if inner.is_dir() else options.folder
-        paths = [path for path in sorted(folder.glob("*.nc")) if options.only in path.name]
-        if not paths:
-            parser.error(f"{folder} has no file like *{options.only}*.nc")
-        loaders = {path.stem: partial(xr.load_dataset, path) for path in paths}
 
     results = {}
-    for name, load in loaders.items():
+    for name, data in datasets(parser, options, synthetic_archive):
         start = time.perf_counter()
-        results[name] = evaluate(load())
+        results[name] = evaluate(data)
         print(f"{name}: {time.perf_counter() - start:.0f} s", flush=True)
 
     header = ["Archive", RAW, *PEERS, TUNED, "tune / best peer"]

@@ -8,20 +8,17 @@ are unweighted, over the cells that are never NaN. A truth in mm/day is bounded 
     python -m recipes.skill --smoke
 """
 
-import argparse
-import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
 import xcpd
 from recipes import classical
-from recipes.common.running import write_table
+from recipes.common.running import datasets, folder_parser, write_table
 
 MEMBERS = 20
 ALPHA = 0.1
@@ -179,41 +176,13 @@ def _ratio(value: float) -> str:
 
 
 def main(arguments: Sequence[str] | None = None) -> dict[str, dict[str, Result]]:
-    parser = argparse.ArgumentParser(
-        prog="python -m recipes.skill",
-        description=__doc__,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
-    parser.add_argument(
-        "folder",
-        nargs="?",
-        type=Path,
-        default=os.environ.get("XCPD_DATA"),
-        help="the pairs, or a folder with them in pairs/ (default: $XCPD_DATA)",
-    )
-    parser.add_argument("--smoke", action="store_true", help="one small synthetic pair instead")
-    parser.add_argument("--only", default="", help="only the files whose names contain this")
+    parser = folder_parser("skill", __doc__, "pairs")
     parser.add_argument("--seed", type=int, default=0, help="for the draws (default: 0)")
-    parser.add_argument(
-        "--output",
-        type=Path,
-        default=Path(__file__).parent / "output" / "skill",
-        help="folder for the tables (default: recipes/output/skill)",
-    )
     options = parser.parse_args(arguments)
-    loaders: dict[str, Callable[[], xr.Dataset]] = {"synthetic": synthetic_pair}
-    if not options.smoke:
-        if options.folder is None:
-            parser.error("give the folder of pairs, or --smoke")
-        folder = options.folder / "pairs" if (options.folder / "pairs").is_dir() else options.folder
-        paths = [path for path in sorted(folder.glob("*.nc")) if options.only in path.name]
-        if not paths:
-            parser.error(f"{folder} has no file like *{options.only}*.nc")
-        loaders = {path.stem: partial(xr.load_dataset, path) for path in paths}
 
     results: dict[str, dict[str, Result]] = {}
-    for name, load in loaders.items():
-        split = Split.of(load())
+    for name, data in datasets(parser, options, synthetic_pair):
+        split = Split.of(data)
         results[name] = {}
         for method in METHODS:
             result = results[name][method] = evaluate(method, split, options.seed)

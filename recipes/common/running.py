@@ -1,26 +1,21 @@
 """The command line that every recipe has, and the writers of its tables and figures."""
 
 import argparse
-from collections.abc import Iterable, Sequence
+import os
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
+
+import xarray as xr
 
 SCALES = ("smoke", "laptop", "paper")
 
 
-def make_parser(name: str, description: str | None) -> argparse.ArgumentParser:
-    """A parser with ``--scale`` and ``--output``, to which a recipe may add its own options."""
+def _parser(name: str, description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog=f"python -m recipes.{name}",
         description=description,
         formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
-    parser.add_argument(
-        "--scale",
-        choices=SCALES,
-        default="laptop",
-        help="smoke: seconds, to see that it runs; laptop (default): minutes; "
-        "paper: the paper's sizes",
     )
     parser.add_argument(
         "--output",
@@ -29,6 +24,54 @@ def make_parser(name: str, description: str | None) -> argparse.ArgumentParser:
         help=f"folder for the tables and figures (default: recipes/output/{name})",
     )
     return parser
+
+
+def make_parser(name: str, description: str | None) -> argparse.ArgumentParser:
+    """A parser with ``--scale`` and ``--output``, to which a recipe may add its own options."""
+    parser = _parser(name, description)
+    parser.add_argument(
+        "--scale",
+        choices=SCALES,
+        default="laptop",
+        help="smoke: seconds, to see that it runs; laptop (default): minutes; "
+        "paper: the paper's sizes",
+    )
+    return parser
+
+
+def folder_parser(name: str, description: str | None, kind: str) -> argparse.ArgumentParser:
+    """For a recipe that goes through a folder of files, which may be the subfolder `kind`."""
+    parser = _parser(name, description)
+    parser.add_argument(
+        "folder",
+        nargs="?",
+        type=Path,
+        default=os.environ.get("XCPD_DATA"),
+        help=f"the {kind}, or a folder with them in {kind}/ (default: $XCPD_DATA)",
+    )
+    parser.add_argument("--smoke", action="store_true", help="one small synthetic file instead")
+    parser.add_argument("--only", default="", help="only the files whose names contain this")
+    parser.set_defaults(kind=kind)
+    return parser
+
+
+def datasets(
+    parser: argparse.ArgumentParser,
+    options: argparse.Namespace,
+    synthetic: Callable[[], xr.Dataset],
+) -> Iterator[tuple[str, xr.Dataset]]:
+    """What the options of a `folder_parser` select, loaded one at a time."""
+    if options.smoke:
+        yield "synthetic", synthetic()
+        return
+    if options.folder is None:
+        parser.error(f"give the folder of {options.kind}, or --smoke")
+    inner = options.folder / options.kind
+    folder = inner if inner.is_dir() else options.folder
+    paths = [path for path in sorted(folder.glob("*.nc")) if options.only in path.name]
+    if not paths:
+        parser.error(f"{folder} has no file like *{options.only}*.nc")
+    yield from ((path.stem, xr.load_dataset(path)) for path in paths)
 
 
 def markdown_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

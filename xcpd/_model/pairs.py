@@ -53,6 +53,9 @@ class Batch:
     def with_fields(self, fields: Mapping[str, Array]) -> Batch:
         return Batch(self.cases, {**self.fields, **fields})
 
+    def on_host(self) -> Batch:
+        return Batch(self.cases, {name: to_host(field) for name, field in self.fields.items()})
+
 
 @dataclass(frozen=True, eq=False)
 class Pairs:

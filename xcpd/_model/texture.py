@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,18 +57,19 @@ class Texture:
             fields += self._fields(hash_words(words, knot + 1), block) * after[:, None]
         return fields
 
-    def smoothed(self, fields: Array, known: Array, block: Block) -> Array:
-        """Gridded (..., cells) fields, moved towards the mean of each cell's known neighbours.
+    def smoother(self, known: Array, block: Block) -> Callable[[Array], Array]:
+        """It moves gridded (..., cells) fields towards the mean of each cell's known neighbours.
 
         A rough texture is moved less, so that it keeps its spread.
         """
-        xp, shape = namespace(fields), (*fields.shape[:-1], *block.shape)
-        sums, counts = (
-            _with_neighbours(a.astype(fields.dtype).reshape(shape)).reshape(fields.shape)
-            for a in (xp.where(known, fields, 0), known)
-        )
-        share = min(1.0, _SMOOTHED / (1 - self.adjacent))
-        return fields + share * (sums / xp.maximum(counts, 1) - fields)
+        xp, share = namespace(known), min(1.0, _SMOOTHED / (1 - self.adjacent))
+        counts = xp.maximum(_with_neighbours(known.astype(np.float32), block), 1)
+
+        def smoothed(fields: Array) -> Array:
+            means = _with_neighbours(xp.where(known, fields, 0), block) / counts
+            return fields + share * (means - fields)
+
+        return smoothed
 
     def _fields(self, words: np.ndarray, block: Block) -> np.ndarray:
         shape = block.shape if block.gridded else (block.size,)
@@ -86,13 +88,14 @@ class Texture:
         return math.sqrt(self.overall) * draws[:, :1] + math.sqrt(1 - self.overall) * local
 
 
-def _with_neighbours(fields: Array) -> Array:
+def _with_neighbours(flat: Array, block: Block) -> Array:
+    fields = flat.reshape(*flat.shape[:-1], *block.shape)
     sums = fields.copy()
     sums[..., 1:] += fields[..., :-1]
     sums[..., :-1] += fields[..., 1:]
     sums[..., 1:, :] += fields[..., :-1, :]
     sums[..., :-1, :] += fields[..., 1:, :]
-    return sums
+    return sums.reshape(flat.shape)
 
 
 def _between_knots(position: np.ndarray, correlation: float) -> tuple[np.ndarray, ...]:

@@ -42,8 +42,8 @@ def by_name(bounds: Bounds, layout: Layout) -> dict[str, tuple[float, float]]:
 def in_words(bounds: Bounds, layout: Layout) -> str:
     """As a user would give them."""
     limits = {
-        block.name: tuple(_as_typed(float(x)) for x in own)
-        for block, own in zip(layout.blocks, bounds, strict=True)
+        name: tuple(_as_typed(float(x)) for x in own)
+        for name, own in by_name(bounds, layout).items()
         if np.isfinite(own).any()
     }
     return str(limits if len(bounds) > 1 else next(iter(limits.values())))

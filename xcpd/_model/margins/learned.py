@@ -42,7 +42,7 @@ from xcpd._model.margins.terms import Design, InputTerms, cells_of
 from xcpd._model.pairs import Batch, Pairs
 from xcpd._model.settings import Settings
 from xcpd._model.stacks import MemoryStack
-from xcpd._numerics.device import Array, namespace, to_host
+from xcpd._numerics.device import Array, namespace
 from xcpd._numerics.geometry import Bounds, Geometry
 from xcpd._numerics.pooled_ridge import Columns
 
@@ -132,8 +132,7 @@ class Learned(Scaled):
     def moments(self, batch: Batch) -> Moments:
         xp, (location, scale) = namespace(batch.prediction), self.regression.moments(batch)
         batch = batch.with_fields({LOCATION: location, SCALE: scale})
-        on_host = Batch(batch.cases, {name: to_host(field) for name, field in batch.fields.items()})
-        lesson = lesson_of(self.regression, on_host, None, None)
+        lesson = lesson_of(self.regression, batch.on_host(), None, None)
         outputs = _fields([learner.guess(lesson) for learner in self.learners])
         batch = batch.with_fields({name: xp.asarray(field) for name, field in outputs.items()})
         return group_moments(self.blend, self.variables, batch)

@@ -19,11 +19,20 @@ from xcpd._model.learners.kernel import KernelRidge
 from xcpd._model.margins.base import Stored
 from xcpd._model.margins.learned import Learned, check_fits_in_memory, lesson_of
 from xcpd._model.margins.regression import Regressed
-from xcpd._model.margins.scaled import LOCATION, SCALE, CrossFit, Memo, Moments, Recorded, Scaled
+from xcpd._model.margins.scaled import (
+    LOCATION,
+    LOGISTIC_SPREAD,
+    SCALE,
+    CrossFit,
+    Memo,
+    Moments,
+    Recorded,
+    Scaled,
+)
 from xcpd._model.pairs import INPUT, PREDICTION, Batch, Pairs
 from xcpd._model.settings import Settings
 from xcpd._model.stacks import MemoryStack
-from xcpd._numerics.device import namespace, to_host
+from xcpd._numerics.device import namespace
 from xcpd._numerics.geometry import Bounds, Geometry
 
 _OWN = f"{INPUT}own prediction"
@@ -100,7 +109,7 @@ def _mean_above(edge: Any, location: np.ndarray, scale: np.ndarray) -> np.ndarra
     """The mean of a logistic variable that is raised to `edge` wherever it lies below."""
     if not np.isfinite(edge):
         return location
-    width = scale * (math.sqrt(3) / math.pi)
+    width = scale / LOGISTIC_SPREAD
     return edge + width * np.logaddexp(0, (location - edge) / width)
 
 
@@ -143,8 +152,8 @@ class Patterned(Scaled):
 
     def moments(self, batch: Batch) -> Moments:
         xp = namespace(batch.prediction)
-        on_host = Batch(batch.cases, {name: to_host(field) for name, field in batch.fields.items()})
-        fields = {name: xp.asarray(field) for name, field in self.amounts.fields(on_host).items()}
+        guessed = self.amounts.fields(batch.on_host())
+        fields = {name: xp.asarray(field) for name, field in guessed.items()}
         return self.learned.moments(batch.with_fields(fields))
 
     def dump(self) -> Stored:

@@ -125,11 +125,13 @@ class ScaledMaps(Maps):
         noise = xp.asarray(texture.noise(Stream.DRY, self.cases, variable.block))[:, None]
         drawn = side * _beyond(side * edge * LOGISTIC_SPREAD, side * noise) / LOGISTIC_SPREAD
         latent = xp.where(side != 0, drawn, edge)
+        if not variable.block.gridded:
+            return latent
         # Draws that ignore the wet cells beside them would leave a cliff around every shower.
         known = (abs(values) < LARGEST_VALUE) & xp.isfinite(latent)
-        known &= resident(variable.valid, values)
-        for _ in range(_SMOOTHING_ROUNDS if variable.block.gridded else 0):
-            smooth = texture.smoothed(latent, known, variable.block)
+        smoothed = texture.smoother(known & resident(variable.valid, values), variable.block)
+        for _ in range(_SMOOTHING_ROUNDS):
+            smooth = smoothed(latent)
             latent = xp.where(side * smooth > side * edge, smooth, edge)
         return latent
 
