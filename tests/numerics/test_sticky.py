@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 
 from tests.numerics.problems import NAMES, Problem, assert_arrived, geometry_of, make_problem
 from xcpd import scores
@@ -71,3 +72,32 @@ def test_only_sticky_variables_hold_and_upper_bounds_do_too(backend):
     assert members.fields[0, 0, 2] > 0
     with pytest.raises(ValueError, match="one flag for each variable"):
         backend.flow(p, sticky=[True])
+
+
+@pytest.mark.parametrize("score", [scores.L2(), scores.L1()])
+@pytest.mark.parametrize("unit", [1e-3, 1e3])
+def test_which_cells_are_released_does_not_depend_on_the_units(score, unit, backend):
+    centre, bank = unit * np.array([[6.0, 0.3, 1]]), unit * np.array([[-6.0, -0.3, 4]])
+    p = Problem(score, geometry_of((3,)), centre, bank, np.array([[0]]), np.array([[1.0]]))
+    members = backend.flow(p, **RAIN, scale=[unit])
+    assert_arrived(p, members, scale=[unit])
+    assert members.fields[0, 0, 0] > 0 == members.fields[0, 0, 1]
+
+
+@pytest.mark.parametrize("share", [0.8, 1.5])
+def test_bounded_l2_members_are_the_rescaled_starts_that_scipy_finds(share, backend):
+    p, dry = showers("l2")
+    p = replace(p, thresholds=share * p.thresholds)
+    members, valid = backend.flow(p, **RAIN), p.geometry.valid
+    assert members.evaluations.max() <= 8
+
+    def field(factor, at):
+        return np.maximum(p.prediction[at[0]] + factor * p.bank[p.index[at]], 0) * ~dry[at]
+
+    def gap(factor, at):
+        squares = (field(factor, at) - p.prediction[at[0]]) ** 2 * p.geometry.weights
+        return np.sqrt(squares[valid].sum()) - p.thresholds[at]
+
+    for at in np.ndindex(p.index.shape):
+        expected = field(brentq(gap, 0, 10, args=(at,)), at)
+        np.testing.assert_allclose(members.fields[at], expected, atol=1e-4)

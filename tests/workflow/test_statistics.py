@@ -30,6 +30,13 @@ def test_cases_needed_is_the_least_that_suffices(alpha):
     assert conformal_rank(alpha, n - 1) > n - 1
 
 
+@pytest.mark.parametrize("count", [3, 300, 5000])
+def test_the_first_of_a_shuffle_are_those_of_the_whole_shuffle(count):
+    labels, keys = draws.hash_words(np.arange(count)), draws.hash_words(1, np.arange(15))
+    whole = [draws.shuffled(7, draws.Stream.BASE, key, labels)[:5] for key in keys]
+    assert (draws.first_shuffled(7, draws.Stream.BASE, keys, labels, 5) == whole).all()
+
+
 def test_hashed_draws_are_uniform_and_unrelated_across_seeds():
     one, other = (draws.uniform(seed, 1, np.arange(20000)) for seed in (0, 1))
     assert stats.kstest(one, "uniform").pvalue > 1e-3

@@ -12,6 +12,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+_GOLDEN, _ROUNDS = 0x9E3779B97F4A7C15, ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
+#: Hashes that stay in a core's cache.
+_CACHED = 2**15
+
 
 class Stream(enum.IntEnum):
     """Independent uses of one seed. Changing a value would change every ensemble."""
@@ -39,9 +43,9 @@ def hash_words(*words: ArrayLike) -> np.ndarray:
 
 
 def _mixed(state: Any, word: Any) -> Any:
-    state = _wrapped(word + state + 0x9E3779B97F4A7C15)
-    state = _wrapped((state ^ (state >> 30)) * 0xBF58476D1CE4E5B9)
-    state = _wrapped((state ^ (state >> 27)) * 0x94D049BB133111EB)
+    state = _wrapped(word + state + _GOLDEN)
+    for shift, factor in _ROUNDS:
+        state = _wrapped((state ^ (state >> shift)) * factor)
     return state ^ (state >> 31)
 
 
@@ -72,21 +76,29 @@ def shuffled(seed: int, stream: Stream, key: ArrayLike, labels: np.ndarray) -> n
 
 
 def first_shuffled(
-    seed: int, stream: Stream, key: ArrayLike, labels: np.ndarray, n: int
+    seed: int, stream: Stream, keys: np.ndarray, labels: np.ndarray, n: int
 ) -> np.ndarray:
-    """The first `n` of `shuffled`, for which the others need not be sorted."""
+    """For each key, the first `n` of `shuffled`, for which the others need not be sorted."""
     if labels.size < 4 * n + 256:
-        return shuffled(seed, stream, key, labels)[:n]
-    # `_mixed` in place, without its last step, which leaves the leading bits as they are.
-    state = labels + np.uint64(_wrapped(int(hash_words(seed, stream, key)[0]) + 0x9E3779B97F4A7C15))
-    spare = np.empty_like(state)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        state ^= np.right_shift(state, np.uint64(shift), out=spare)
-        state *= np.uint64(factor)
-    few = np.flatnonzero(state < np.uint64(((2 * n + 20) * 2**31 // labels.size) << 33))
-    few = few if few.size >= n else np.arange(labels.size)
-    state = state[few]
-    return few[np.argsort(state ^ (state >> np.uint64(31)), kind="stable")[:n]]
+        return shuffled(seed, stream, keys[:, None], labels)[:, :n]
+    offsets = hash_words(seed, stream, keys) + np.uint64(_GOLDEN)
+    # Some 2n + 20 hashes lie below this, and hardly ever fewer than n.
+    limit = np.uint64(((2 * n + 20) * 2**31 // labels.size) << 33)
+    first, step = np.empty((keys.size, n), np.int64), max(1, _CACHED // labels.size)
+    buffers = np.empty((2, min(step, keys.size), labels.size), np.uint64)
+    for at in range(0, keys.size, step):
+        state, spare = buffers[:, : min(step, keys.size - at)]
+        # `_mixed` in place, without its last step, which leaves the leading bits as they are.
+        np.add(offsets[at : at + step, None], labels, out=state)
+        for shift, factor in _ROUNDS:
+            state ^= np.right_shift(state, np.uint64(shift), out=spare)
+            state *= np.uint64(factor)
+        for row, (hashes, low) in enumerate(zip(state, state < limit, strict=True), at):
+            few = low.nonzero()[0]
+            few = few if few.size >= n else np.arange(labels.size)
+            hashes = hashes[few]
+            first[row] = few[(hashes ^ (hashes >> np.uint64(31))).argsort(kind="stable")[:n]]
+    return first
 
 
 def weighted_order(

@@ -62,6 +62,11 @@ class Space:
         return self.constant(self.geometry.weights)
 
     @cached_property
+    def unscaled_weights(self) -> Array:
+        """`weights` for the squares of fields that are still in their own units."""
+        return self.weights if self.scale is None else self.weights / self.scale**2
+
+    @cached_property
     def inverse_weights(self) -> Array:
         weights = self.geometry.weights
         return self.constant(np.divide(1, weights, out=np.zeros(self.size), where=weights > 0))

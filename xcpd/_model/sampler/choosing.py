@@ -35,7 +35,7 @@ class Chooser:
         """Up to `n` different rows of the bank for one case, in random order."""
         pool = self._pools[name]
         if n >= pool.rows.size or not 1 < n <= MOST_CHOSEN:
-            return self._pools.at_random(name, key, n)
+            return self._pools.at_random(name, key, n)[0]
         return pool.rows[self._chosen(pool.anchor, int(key[0]), n)]
 
     def _points(self, name: str, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -65,7 +65,7 @@ class Chooser:
         (points, length, attraction), keys = self._sketch(anchor), self._pools[anchor].keys
         seed, word = self._pools.seed, np.array([key], np.uint64)
         count = max(n, min(_CANDIDATES_EACH * n, _MOST_CANDIDATES, math.ceil(0.8 * keys.size)))
-        some = first_shuffled(seed, Stream.BASE, word, keys, count)
+        some = first_shuffled(seed, Stream.BASE, word, keys, count)[0]
         distance, attraction = _between(points, length, some, some), attraction[some]
         repulsion, picks = np.zeros(count), [0]
         while len(picks) < n:

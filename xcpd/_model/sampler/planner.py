@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
 import numpy as np
 
 from xcpd._model.cases import CaseTable
@@ -46,7 +50,11 @@ class Planner:
         `anchors` describes each forecast at the lead that chooses its similar cases.
         """
         levels, cases, size = self._levels, self._cases[rows], self.pools.size
-        drawn = [self._picks(row, anchor) for row, anchor in zip(rows, anchors, strict=True)]
+        drawn: list[Any] = [None] * rows.size
+        for name in np.unique(cases.group):
+            at = np.flatnonzero(cases.group == name)
+            for i, own in zip(at, self._picks(str(name), rows[at], anchors[at]), strict=True):
+                drawn[i] = own
         picks = np.stack(
             [own if own.size == levels.n else np.resize(own, levels.n) for own in drawn]
         )
@@ -75,10 +83,15 @@ class Planner:
             thresholds[own] = distribution.reachable_at(alpha[own])
         return np.stack([picks, alpha, thresholds], axis=-1)
 
-    def _picks(self, row: int, anchor: np.ndarray) -> np.ndarray:
-        """Up to one different base for each member."""
-        base, n = self._base, self._levels.n
-        name, key = str(self._cases.group[row]), self._cases.key[row : row + 1]
+    def _picks(self, name: str, rows: np.ndarray, anchors: np.ndarray) -> Iterable[np.ndarray]:
+        """For some cases of one group, up to one different base for each member."""
+        special = self.runs is not None or self.by_similarity or self._model.margins.chooses
+        if special or not self._base.from_bank:
+            return map(partial(self._own_picks, name), rows, anchors)
+        return self.pools.at_random(name, self._cases.key[rows], self._levels.n)
+
+    def _own_picks(self, name: str, row: int, anchor: np.ndarray) -> np.ndarray:
+        base, n, key = self._base, self._levels.n, self._cases.key[row : row + 1]
         if not base.from_bank:
             picks = np.arange(n)
             if base.kind != "gaussian" and base.count != n:
@@ -91,9 +104,7 @@ class Planner:
             return self.chooser.nearest(name, run, self.pools.similar(name, key, 3 * n, anchor))
         if self.by_similarity:
             return self.pools.similar(name, key, n, anchor)
-        if self._model.margins.chooses:
-            return self.chooser.draw(name, key, n)
-        return self.pools.at_random(name, key, n)
+        return self.chooser.draw(name, key, n)
 
     def another_pick(self, row: int, member: int, attempt: int) -> int:
         base, erred = self._base, self._model.bank.erred

@@ -71,13 +71,13 @@ class Pools:
             )
         return (np.bincount(self._forecast, share) / np.bincount(self._forecast))[self._forecast]
 
-    def at_random(self, name: str, key: np.ndarray, n: int) -> np.ndarray:
-        """Up to `n` different rows of the bank for one case, in random order."""
+    def at_random(self, name: str, keys: np.ndarray, n: int) -> np.ndarray:
+        """For each case, up to `n` different rows of the bank, in random order."""
         pool = self[name]
-        return pool.rows[first_shuffled(self.seed, Stream.BASE, key, pool.keys, n)]
+        return pool.rows[first_shuffled(self.seed, Stream.BASE, keys, pool.keys, n)]
 
     def similar(self, name: str, key: np.ndarray, n: int, described: np.ndarray) -> np.ndarray:
-        """As `at_random`, from the cases that resemble this one, and spanning their errors."""
+        """As `at_random` for one case, from those that resemble it, and spanning their errors."""
         pool = self[name]
         anchor = self._model.groups[pool.anchor]
         near, shapes = anchor.neighbourhood, anchor.shapes

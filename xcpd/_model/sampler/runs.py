@@ -64,11 +64,11 @@ class Runs:
             apart = (past.order[rows[starts]] - run * block + self._year / 2) % self._year
             starts = starts[abs(apart - self._year / 2) <= 0.5]
         run_key = hash_words(case.series, run)
-        chosen = first_shuffled(seed, Stream.RUN, run_key, past.key[rows[starts]], n)
+        chosen = first_shuffled(seed, Stream.RUN, run_key, past.key[rows[starts]], n)[0]
         drawn = rows[starts[chosen] + offset]
         # Leap days can put a run one step outside the season.
         stray = past.group[drawn] != name
         if stray.any() or not drawn.size:
-            spare = self._pools.at_random(name, case.key, n)
+            spare = self._pools.at_random(name, case.key, n)[0]
             return np.where(stray, np.resize(spare, drawn.size), drawn) if drawn.size else spare
         return drawn

@@ -19,12 +19,15 @@ def clamp(xp: Any, values: Any, low: Any, high: Any) -> Any:
     return values if high is None else xp.minimum(values, high)
 
 
-@Formula
-def _shut(
-    xp: Any, start: Any, edge: Any, sticky: Any, reach: Any, bound: Any, other: Any, low: bool
-) -> Any:
+def holds(xp: Any, low: bool, start: Any, edge: Any, sticky: Any, scale: Any, reach: Any) -> Any:
+    """Whether a cell stays on the bound that is `edge` from its prediction."""
     reached = start <= edge if low else start >= edge
-    return xp.where(reached & (sticky > 0) & (xp.abs(edge) < reach), bound, other)
+    return reached & (sticky > 0) & (xp.abs(edge) < (reach if scale is None else reach * scale))
+
+
+@Formula
+def _shut(xp: Any, bound: Any, other: Any, *cell: Any) -> Any:
+    return xp.where(holds(xp, *cell), bound, other)
 
 
 class Box(NamedTuple):
@@ -77,11 +80,14 @@ class Box(NamedTuple):
     def clip(self, fields: Array, rows: np.ndarray) -> Array:
         return fields if self.open else clamp(namespace(fields), fields, *self.take(rows)[:2])
 
-    def holding(self, prediction: Array, start: Array, reach: Array, precision: np.dtype) -> Box:
+    def holding(
+        self, space: Space, prediction: Array, start: Array, reach: Array, precision: np.dtype
+    ) -> Box:
         """This box, shut on the sticky cells that start on or past a bound.
 
-        Only those count whose prediction is less than the member's `reach` from that bound.
-        A start made as bound − prediction was rounded to `precision`, and counts as on the bound.
+        Only those count whose prediction is less than the member's `reach` from that bound,
+        as the score measures it. A start made as bound − prediction was rounded to `precision`,
+        and counts as on the bound.
         """
 
         def shut(bound: Array | None, other: Array | None, low: bool) -> Array | None:
@@ -89,6 +95,7 @@ class Box(NamedTuple):
                 return other
             other = (np.inf if low else -np.inf) if other is None else other
             edge = cast(bound - prediction, precision)
-            return _shut(start, edge, self.sticky, reach, bound, other, low)
+            cell = (low, start, edge, self.sticky, space.scale, reach)
+            return _shut(bound, other, *cell, dtype=start.dtype)
 
         return Box(shut(self.high, self.low, False), shut(self.low, self.high, True))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -113,9 +114,11 @@ def flow_members(
             # NumPy would copy long rows into a buffer to join them. errstate restores the size.
             np.setbufsize(512)
         todo = np.arange(index.size)
-        plain = box.open and solver == "auto" and repulsion is None
+        plain = solver == "auto" and repulsion is None
         if plain and index.size and isinstance(kernel, L2Kernel):
-            done = rescale(space, prediction, bank, index, thresholds, fields, norms)
+            done, evaluations = rescale(
+                space, box, prediction, bank, index, thresholds, fields, norms
+            )
             todo = np.flatnonzero(~done)
         for first in range(0, todo.size, step):
             rows = todo[first : first + step]
@@ -152,7 +155,8 @@ def _arrive(batch: Batch, start: Array, solver: str, precision: np.dtype) -> Non
     if box.sticky is None:
         return _SOLVERS[solver](batch, scaled, rows)
     reach = batch.xp.full(rows.size, np.inf)
-    batch.rebound(box.holding(batch.prediction, start, reach, precision))
+    holding = partial(box.holding, batch.space, batch.prediction, start, precision=precision)
+    batch.rebound(holding(reach))
     if solver == "euler":
         # Its steps miss levels that are within reach, so its misses prove nothing.
         return euler(batch, scaled, rows)
@@ -165,7 +169,7 @@ def _arrive(batch: Batch, start: Array, solver: str, precision: np.dtype) -> Non
         if not (released := unfinished(missed)).size:
             return
         reach = batch.xp.where(missed, share * batch.thresholds, reach)
-        batch.rebound(box.holding(batch.prediction, start, reach, precision))
+        batch.rebound(holding(reach))
         batch.blame(rows, missed, NOT_CONVERGED)
         solve(batch, scaled, released, rescue=not share)
 
