@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from xcpd._numerics.device import Array, namespace
 from xcpd._numerics.geometry import Geometry
-from xcpd._numerics.portable import beside, cast, concat, ratio
+from xcpd._numerics.portable import beside, cast, concat, ratio, take_rows
 from xcpd._numerics.scores.base import positive
 from xcpd._numerics.scores.composite import Composite
-from xcpd._numerics.scores.kernel import CompositeKernel, Context, Slope
+from xcpd._numerics.scores.kernel import CompositeKernel, Context, Slope, take_context
 from xcpd._numerics.space import Space
 
 _TERMS = ("position", "velocity", "curvature", "speed", "turning", "length")
+#: Values whose dozens of temporary arrays stay in a core's cache.
+_TILE = 2**14
 
 
 class Trajectory(Composite):
@@ -142,13 +145,23 @@ class _TrajectoryKernel(CompositeKernel):
         return self.xp.sqrt(self.xp.stack(self._compare(residual, context)[0], axis=1))
 
     def value(self, residual: Array, context: Context) -> Array:
-        return self._combined(self._compare(residual, context)[0])
+        tiles = self._tiles(residual, context)
+        return concat([self._combined(self._compare(*tile)[0]) for tile in tiles], axis=0)
 
     def slope(self, residual: Array, context: Context) -> Slope:
-        xp, (squares, pulls, (steps, speed, side, length)) = (
-            self.xp,
-            self._compare(residual, context),
-        )
+        parts = zip(*(self._gradient(*tile) for tile in self._tiles(residual, context)), strict=True)
+        value, gradient = (concat(part, axis=0) for part in parts)
+        return Slope(value, gradient, gradient * self.space.inverse_weights)
+
+    def _tiles(self, residual: Array, context: Context) -> Iterator[tuple[Array, Context]]:
+        step = max(1, _TILE // self.space.size if self.xp is np else len(residual))
+        for first in range(0, len(residual), step):
+            rows = np.arange(first, min(first + step, len(residual)))
+            yield take_rows(residual, rows), take_context(context, rows)
+
+    def _gradient(self, residual: Array, context: Context) -> tuple[Array, Array]:
+        xp = self.xp
+        squares, pulls, (steps, speed, side, length) = self._compare(residual, context)
         value = self._combined(squares)
         pulls.append(self._in_path * cast(length, steps.dtype))
         for pull, factor in zip(pulls, self._factors, strict=True):
@@ -164,5 +177,4 @@ class _TrajectoryKernel(CompositeKernel):
         _add_difference_transpose(position, _add_difference_transpose(on_steps, curvature))
         position *= cast(ratio(1.0, value), steps.dtype)
         gradient = position.reshape(-1, value.size).take(self._unorder, axis=0)
-        gradient = xp.ascontiguousarray(gradient.T)
-        return Slope(value, gradient, gradient * self.space.inverse_weights)
+        return value, xp.ascontiguousarray(gradient.T)
