@@ -7,6 +7,7 @@ import pytest
 
 from tests.margins.build import labelled, rain, shared_noise, temperature
 from xcpd._model import search
+from xcpd._model.trials import Trial
 
 FIXED = {"score": "l2", "localize": None}
 
@@ -23,6 +24,19 @@ def test_it_says_what_it_chose_and_gained(capsys, monkeypatch):
     plain = trials.crps[(trials.margins == "None") & (trials.correction == "None")].item()
     stated = float(re.search(r"CRPS was ([\d.]+)% lower", words)[1])
     assert stated == pytest.approx(100 * (1 - trials.crps[0].item() / plain), abs=0.06)
+
+
+@pytest.mark.parametrize(
+    ("coverage", "cases", "wins"),
+    [(0.9, 400, True), (0.86, 400, True), (0.7, 400, False), (0.7, 20, True)],
+)
+def test_a_small_gain_is_refused_if_its_sets_plainly_cover_too_little(coverage, cases, wins):
+    def trial(score, coverage):
+        return Trial(None, score, score, coverage, cases, 0, np.full(15, score))
+
+    sound, sharper = trial(1.0, 0.9), trial(0.98, coverage)
+    assert sharper.beats(sound, margin=0.001) == wins
+    assert sound.beats(sharper, margin=0.001) != wins
 
 
 def test_rain_gets_its_bound_from_its_name(capsys):
