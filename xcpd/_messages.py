@@ -2,7 +2,9 @@
 
 import os
 import sys
+import uuid
 import warnings
+from typing import ClassVar
 
 import numpy as np
 
@@ -14,6 +16,23 @@ def warn(message: str) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE + os.sep):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, UserWarning, stacklevel=level)
+
+
+class WarnOnce:
+    """Warns of each topic once in a process, however many tasks hold a copy of it."""
+
+    _first: ClassVar[dict[tuple[str, str], object]] = {}
+
+    def __init__(self) -> None:
+        self._name = uuid.uuid4().hex
+
+    def __call__(self, message: str, topic: str = "") -> None:
+        # One atomic step, as tasks run in threads.
+        if self._first.setdefault((self._name, topic or message), mine := object()) is mine:
+            warn(message)
+
+    def __dask_tokenize__(self) -> str:
+        return "WarnOnce"
 
 
 def in_group(name: str) -> str:

@@ -1,11 +1,13 @@
 """A projection in pieces: chunks, files, jobs and runs that are too short."""
 
+import warnings
+
 import numpy as np
 import pytest
 import xarray as xr
 
 import xcpd
-from tests.climate.runs import like, temperature, weather
+from tests.climate.runs import like, rain, temperature, weather
 from tests.helpers import no_compute
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -77,3 +79,21 @@ def test_forecasts_and_undated_cases_are_refused(run, observed):
 def test_later_observations_can_be_added(run, cal):
     later = temperature(weather(2011, 2020, 3)).astype("float32")
     assert cal.update(run[:480], later).scores.size == 480
+
+
+@pytest.mark.parametrize(("fit", "run_reads"), [("calibrate", 1), ("tune", 2)])
+def test_finding_a_free_runs_bounds_costs_no_further_reading(fit, run_reads):
+    """`tune` reads the run once more, to recognise it."""
+    reads = []
+
+    def counted(field, name):
+        lazy = field.chunk().data
+        return field.copy(data=lazy.map_blocks(lambda x: reads.append(name) or x, meta=lazy[:0]))
+
+    run, observed = (rain(weather(1981, 2030, seed)) for seed in (1, 0))
+    options = {"correction": "climate"} if fit == "calibrate" else {}
+    with warnings.catch_warnings(action="ignore"):
+        cal = getattr(xcpd, fit)(counted(run, "run"), counted(observed, "truth"), **options)
+    assert (reads.count("run"), reads.count("truth")) == (run_reads, 1)
+    given = run.cpd.calibrate(observed, correction="climate", bounds=(0, None))
+    xr.testing.assert_equal(run[:24].cpd.sample(cal, 2), run[:24].cpd.sample(given, 2))

@@ -120,7 +120,7 @@ def test_variables_are_matched_by_name_alias_or_standard_name():
     truth = xr.Dataset({"t2m": a, "q": b, "ci": marked, "unused": a})
     prediction = xr.Dataset({"siconc": marked, "Q": b, "TREFHT": a})
     assert_perfect(prediction, truth)
-    assert Layout.learn(prediction, truth).prediction_names == ("TREFHT", "Q", "siconc")
+    assert Layout.learn(prediction, truth).positions(["TREFHT", "Q", "siconc"], "") == [0, 1, 2]
     with pytest.raises(ValueError, match=r"rename\({'x': 'q'}\)"):
         Layout.learn(prediction.rename(Q="x"), truth)
     with pytest.warns(UserWarning, match="have no truth"):

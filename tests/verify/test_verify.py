@@ -5,6 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import xarray as xr
+from dask.base import tokenize
 
 from tests.helpers import no_compute
 from tests.verify import builders
@@ -249,3 +250,17 @@ def test_thirty_thousand_members_need_little_memory():
     assert peak < 300e6
     exact = (2**0.5 - 1) / np.pi**0.5
     np.testing.assert_allclose([result.crps, result.energy_score], exact, atol=0.005)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_gaps_are_warned_of_once_in_each_verification(lazy):
+    ensemble, truth = gridded()
+    truth[1:, :, 0] = np.nan
+    ensemble, names = ensemble.chunk(time=1) if lazy else ensemble, set()
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="missing_share") as said:
+            scores = verify(ensemble, truth).crps
+            scores.compute()
+        assert len(said) == 1
+        names.add(tokenize(scores))
+    assert len(names) == 1

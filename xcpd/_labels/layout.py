@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -127,8 +127,16 @@ class Layout:
         return bool(self.rules.lead_unit)
 
     @property
-    def prediction_names(self) -> tuple[str, ...]:
-        return tuple(target.prediction_name for target in self.targets)
+    def names(self) -> list[str]:
+        return [target.name for target in self.targets]
+
+    def positions(self, names: Collection[str], option: str) -> list[int]:
+        """Which variables an option names, by the truth's names or else the prediction's."""
+        known = {target.prediction_name: i for i, target in enumerate(self.targets)}
+        known |= {name: i for i, name in enumerate(self.names)}
+        if unknown := [name for name in names if name not in known]:
+            raise ValueError(f"{option} names {unknown}, but the variables are {self.names}.")
+        return [known[name] for name in names]
 
     def locate(self, cell: int) -> str:
         """Where a value of the flat field is, as in "tas at lat=40.25, lon=-3.75"."""

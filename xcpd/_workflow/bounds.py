@@ -1,26 +1,59 @@
-"""Bounds that a variable plainly has, from its labels and its values."""
+"""The option `bounds`, and the bounds that a variable plainly has without it."""
 
 from __future__ import annotations
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
 
 import numpy as np
 
 from xcpd._labels import Layout
 from xcpd._labels.fields.natural_bounds import natural_bounds
+from xcpd._labels.fields.plausibility import probe_cells
 from xcpd._messages import warn
-from xcpd._model.filling import with_nan
 from xcpd._numerics.geometry import Bounds
-from xcpd._workflow.probes import Probes
 
+Limits = tuple[float | None, float | None]
 #: Packed files leave values a little past a bound: this share of their range.
 _ROUNDING = 1e-3
 
 
-def evident_bounds(layout: Layout, probes: Probes) -> Bounds | None:
-    """Those that the truth keeps to, and lies near enough for errors to cross."""
-    found = []
-    for i, target in enumerate(layout.targets):
-        prediction, truth = with_nan(probes.values[:, :, probes.variable == i]).swapaxes(0, 1)
-        errors, truth = (a[np.isfinite(a)] for a in (truth - prediction, truth))
+def parse_bounds(bounds: Limits | Mapping[str, Limits] | None, layout: Layout) -> Bounds | None:
+    """One (low, high) for each variable."""
+    if bounds is None:
+        return None
+    if not isinstance(bounds, Mapping):
+        return (_limits(bounds),) * len(layout.names)
+    given = dict(
+        zip(layout.positions(bounds, "bounds"), map(_limits, bounds.values()), strict=True)
+    )
+    return tuple(given.get(i, (-np.inf, np.inf)) for i in range(len(layout.names)))
+
+
+def _limits(limits: Any) -> tuple[float, float]:
+    is_pair = isinstance(limits, tuple | list) and len(limits) == 2
+    if not is_pair or not all(limit is None or isinstance(limit, Real) for limit in limits):
+        raise TypeError(
+            "bounds must be a pair such as (0, None), or a mapping such as {'pr': (0, None)}; "
+            f"got {limits!r}."
+        )
+    low = -np.inf if limits[0] is None else float(limits[0])
+    high = np.inf if limits[1] is None else float(limits[1])
+    if not low < high:
+        raise ValueError(f"bounds must be (low, high) with low below high; got {limits!r}.")
+    return low, high
+
+
+def evident_bounds(layout: Layout, truths: np.ndarray, misses: np.ndarray) -> Bounds | None:
+    """Those that the truth keeps to, and lies near enough for errors to cross.
+
+    `truths` and their errors, `misses`, are (cases, `probe_cells`), with NaN for gaps.
+    """
+    found, cells = [], probe_cells(layout.blocks)
+    for target, block in zip(layout.targets, layout.blocks, strict=True):
+        own = (cells >= block.cells.start) & (cells < block.cells.stop)
+        errors, truth = (a[np.isfinite(a) & own] for a in (misses, truths))
         low, high = natural_bounds(target)
         if not errors.size:
             found.append((-np.inf, np.inf))
@@ -35,15 +68,11 @@ def evident_bounds(layout: Layout, probes: Probes) -> Bounds | None:
     return tuple(found) if np.isfinite(found).any() else None
 
 
-def by_name(bounds: Bounds, layout: Layout) -> dict[str, tuple[float, float]]:
-    return {block.name: own for block, own in zip(layout.blocks, bounds, strict=True)}
-
-
 def in_words(bounds: Bounds, layout: Layout) -> str:
     """As a user would give them."""
     limits = {
         name: tuple(_as_typed(float(x)) for x in own)
-        for name, own in by_name(bounds, layout).items()
+        for name, own in zip(layout.names, bounds, strict=True)
         if np.isfinite(own).any()
     }
     return str(limits if len(bounds) > 1 else next(iter(limits.values())))

@@ -73,14 +73,17 @@ class FreeRun:
             settings.reference.check(run, learnt_until)
         return cls(layout, settings, run, values, cases)
 
-    def with_reference(self, years: np.ndarray, observed: np.ndarray) -> Settings:
+    def with_reference(
+        self, settings: Settings, years: np.ndarray, observed: np.ndarray
+    ) -> Settings:
         """The settings of a calibration on this run, whose `observed` dates stand for `years`."""
         if not is_long_enough(self.run.years):
             raise too_short(self.run.years, "Calibrate on a longer run.")
         if not np.isin(month_of(observed), Timeline.of(self.run.years).months).any():
             raise ValueError("The run and the truth have no month of the year in common.")
+        self.run = replace(self.run, gauges=gauges_of(self.layout.blocks, settings.bounds))
         reference = Reference.of(self.run, years, self._refuse_gaps)
-        self.settings, self._change = replace(self.settings, reference=reference), reference.change
+        self.settings, self._change = replace(settings, reference=reference), reference.change
         return self.settings
 
     def _refuse_gaps(self, cell: int) -> None:

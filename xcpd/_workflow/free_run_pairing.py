@@ -6,14 +6,20 @@ from dataclasses import replace
 
 import numpy as np
 
+from xcpd._labels import Layout
 from xcpd._labels.cases.cases import refuse_duplicates
+from xcpd._labels.fields.plausibility import probe_cells
 from xcpd._messages import warn
 from xcpd._model.cases import CaseTable
 from xcpd._model.climate.timeline import NORMAL_PERIOD
+from xcpd._model.filling import cell_means, with_nan
 from xcpd._model.pairs import TRUTH
 from xcpd._model.settings import Settings
+from xcpd._numerics.geometry import Bounds
+from xcpd._workflow.bounds import evident_bounds
 from xcpd._workflow.covariates import covariate_fields, without_covariates
 from xcpd._workflow.free_run import FreeRun
+from xcpd._workflow.graphs.lazy_stack import as_stacks, loaded_if_small
 from xcpd._workflow.reading import Labelled, Reader, Verified
 
 #: Shared years that are enough by themselves, however much longer the archives are.
@@ -21,15 +27,22 @@ _ENOUGH_YEARS = 20
 
 
 def paired_with_run(
-    reader: Reader, settings: Settings, prediction: Labelled, truth: Labelled
+    reader: Reader,
+    settings: Settings,
+    prediction: Labelled,
+    truth: Labelled,
+    found: Verified | None,
 ) -> tuple[Verified, Settings]:
-    """The cases to calibrate on, and the settings with what is remembered of the run."""
+    """The cases to calibrate on, and the settings with what is remembered of the run.
+
+    `found` has the pairs by date, if they have been read already.
+    """
     layout, localizer = reader.layout, reader.localizer
     run = FreeRun.read(layout, settings, without_covariates(prediction, localizer, ()))
     observed = layout.truth_cases(truth)
     when = None if observed.valid is None else _standing_for(run.run.years, observed.table.valid)
     if when is None:
-        found = reader.verified(prediction, truth, distinct=True)
+        found = found or reader.verified(prediction, truth, distinct=True)
         years = found.table.valid
     else:
         refuse_duplicates(observed)
@@ -45,13 +58,25 @@ def paired_with_run(
         note = f"{rows.size} observed cases, standing for the run's climate around {when:.0f}"
         found = Verified(cases, rows, table, fields, np.arange(rows.size), None, (note,))
     _warn_of_lost_daily_cycle(found.table)
-    settings = run.with_reference(years, found.table.valid)
+    if settings.bounds is None:
+        found, bounds = _with_evident_bounds(layout, found)
+        settings = replace(settings, bounds=bounds)
+    settings = run.with_reference(settings, years, found.table.valid)
     # Whichever year a case stands for, it keeps its own time of year.
     dates = found.table.valid if when is None else np.floor(when) + found.table.valid % 1
     fields = run.in_place_of_weather(found.fields, found.table, dates.shape, dates)
     first, last = int(run.run.years.min()), int(run.run.years.max())
     summary = (*found.summary, f"the run's slow change is remembered for {first} to {last}")
     return replace(found, fields=fields, summary=summary), settings
+
+
+def _with_evident_bounds(layout: Layout, found: Verified) -> tuple[Verified, Bounds | None]:
+    """Bounds decide how the run's change is measured, so they come from the truth alone."""
+    truth, cells = loaded_if_small({TRUTH: found.fields[TRUTH]}), probe_cells(layout.blocks)
+    parts = as_stacks(truth)[TRUTH].map(lambda _, batch: batch[:, cells])
+    values = with_nan(np.concatenate(parts))
+    bounds = evident_bounds(layout, values, values - cell_means(values))
+    return replace(found, fields=found.fields | truth), bounds
 
 
 def _warn_of_lost_daily_cycle(cases: CaseTable) -> None:

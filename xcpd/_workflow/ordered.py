@@ -24,11 +24,10 @@ def parse_order(ordered: Ordered, layout: Layout) -> Order:
             "ordered must be a list of tuples of names, each from the lowest to the highest, such "
             f"as [('tasmin', 'tasmax')]; got {ordered!r}."
         )
-    blocks, names = layout.blocks, [block.name for block in layout.blocks]
-    place = {name: i for known in (layout.prediction_names, names) for i, name in enumerate(known)}
-    if unknown := [name for chain in ordered for name in chain if name not in place]:
-        raise ValueError(f"ordered names {unknown}, but the variables are {names}.")
-    order = sorted({(place[a], place[b]) for chain in ordered for a, b in pairwise(chain)})
+    blocks, names = layout.blocks, layout.names
+    order = sorted(
+        {two for chain in ordered for two in pairwise(layout.positions(chain, "ordered"))}
+    )
     above = np.zeros((len(names), len(names)), int)
     for low, high in order:
         above[low, high], units = 1, (layout.units[low], layout.units[high])

@@ -79,7 +79,7 @@ def _facts(state: State) -> dict[str, str]:
         )
         for block, units in zip(model.geometry.blocks, state.layout.units, strict=True)
     ]
-    fields = [block.name for block in model.geometry.blocks]
+    fields = state.layout.names
     masked = int((~model.geometry.valid).sum())
     span = " to ".join(f"{size:,}" for size in sorted({min(sizes), max(sizes)}))
     names = sorted(model.groups, key=lambda g: (cases.lead[model.groups[g].rows[0]], len(g), g))

@@ -10,23 +10,19 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from xcpd._checks import Limits
 from xcpd._messages import warn
 from xcpd._model.analogues.localizer import Localizer, as_localizer
-from xcpd._model.climate.detection import Verdict
-from xcpd._model.climate.timeline import is_long_enough
 from xcpd._model.pairs import INPUT, NEIGHBOUR
 from xcpd._model.search import Search
 from xcpd._model.settings import Settings
 from xcpd._numerics.scores import Score, resolve_score
 from xcpd._progress import steps
-from xcpd._workflow.bounds import by_name, evident_bounds, in_words
-from xcpd._workflow.calibrate import Names, TrainingData, parse_margins, prepare
+from xcpd._workflow.bounds import Limits, in_words
+from xcpd._workflow.calibrate import Names, parse_margins
 from xcpd._workflow.calibration import Calibration
-from xcpd._workflow.covariates import without_covariates
 from xcpd._workflow.ordered import Ordered
-from xcpd._workflow.probes import TAKES_CLIMATE
 from xcpd._workflow.reading import Labelled
+from xcpd._workflow.training import TrainingData, prepare
 
 _WORDS = {
     "location_scale": "a location and scale regressed for each cell",
@@ -70,13 +66,12 @@ def tune(
     free = {name for name, value in given.items() if isinstance(value, str) and value == "auto"}
     correction = None if "correction" in free else correction
     if "margins" in free and "correction" not in free:
-        free.remove("margins")
-        margins = "location_scale" if predictors else None
-    asked = None if "margins" in free else parse_margins(margins, correction)
-    if predictors and not asked and "margins" not in free:
+        free, margins = free - {"margins"}, None
+    elif predictors and margins is None:
         raise ValueError(
             "predictors are used by margins. Leave out margins=None, or the predictors."
         )
+    asked = None if "margins" in free else parse_margins(margins, correction, predictors, bounds)
     start = Settings(
         resolve_score("l2" if "score" in free else score),
         correction,
@@ -86,23 +81,21 @@ def tune(
         neighbours=("leads", "times") if "margins" in free else (),
     )
     options = {"dim": dim, "by": by, "weights": weights, "regrid": regrid, "predictors": predictors}
-    training, remarks = prepare(prediction, truth, start, bounds, device, options, ordered), []
+    unsure = "correction" in free and not (asked or predictors)
+    training = prepare(
+        prediction, truth, start, bounds, device, options, ordered, may_be_free_run=unsure
+    )
     if training.gaps:
         warn(f"{training.gaps}. tune uses all the rest; missing='raise' would refuse gaps.")
-    evident = evident_bounds(training.layout, training.probes) if bounds is None else None
-    if evident:
+    if evident := training.evident_bounds():
         training = training.within(evident)
-        remarks.append(f"It took bounds={in_words(evident, training.layout)} from the variable.")
-    if "correction" in free and not (asked or predictors) and _is_long_run(prediction, training):
-        warn(TAKES_CLIMATE)
-        remarks.append("The prediction is a free run, so only its slow change is used.")
-        start = replace(start, correction="climate", neighbours=())
-    if start.correction == "climate":
+    remarks = []
+    if bounds is None and (taken := training.settings.bounds):
+        remarks.append(f"It took bounds={in_words(taken, training.layout)} from the variable.")
+    if training.settings.correction == "climate":
+        remarks += ["The prediction is a free run, so only its slow change is used."] * unsure
         # Trials on the past cannot tell how other settings would carry a change of climate.
         free = set()
-        if evident or correction is None:
-            limits = by_name(evident, training.layout) if evident else bounds
-            training = prepare(prediction, truth, start, limits, device, options, ordered)
 
     start = replace(training.settings, neighbours=())
     search = Search(training.pairs, start, free - ({"correction"} if asked else set()))
@@ -119,14 +112,6 @@ def tune(
     state = replace(training.calibrated(best.settings), trials=_table(search, words))
     print(textwrap.fill(words, 100, break_on_hyphens=False))
     return Calibration(state)
-
-
-def _is_long_run(prediction: Labelled, training: TrainingData) -> bool:
-    """A free run that can show its slow change, however few of its years were observed."""
-    if training.probes.verdict is not Verdict.FREE_RUN:
-        return False
-    run = without_covariates(prediction, training.settings.localizer, ())
-    return is_long_enough(training.layout.prediction(run, lazy=True)[1].table.valid)
 
 
 def _chosen(search: Search, training: TrainingData) -> str:

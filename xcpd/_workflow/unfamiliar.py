@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from xcpd._messages import some, warn
+from xcpd._messages import WarnOnce, some, warn
 from xcpd._model.cases import CaseTable
 from xcpd._model.familiar import months_from_seen
 from xcpd._model.model import Model
 from xcpd._model.pairs import INPUT, PREDICTION
 from xcpd._numerics.device import namespace, to_host
 from xcpd._stores.calibration import State
-
-_FIRST = threading.Lock()
 
 
 def _warn_of_new_seasons(model: Model, cases: CaseTable) -> None:
@@ -38,25 +35,20 @@ class Lookout:
     def __init__(self, state: State, cases: CaseTable) -> None:
         _warn_of_new_seasons(state.model, cases)
         self._familiar = {PREDICTION: state.familiar, **state.familiar_inputs}
-        self._names = [block.name for block in state.layout.blocks]
-        self._projection, self._warned = state.model.settings.correction == "climate", False
+        self._names = state.layout.names
+        self._projection, self._warn = state.model.settings.correction == "climate", WarnOnce()
 
     def __call__(self, labels: np.ndarray, fields: Mapping[str, Any]) -> None:
         for name, familiar in self._familiar.items():
-            if self._warned or familiar is None:
+            if familiar is None:
                 continue
             values = to_host(fields[name][:, namespace(fields[name]).asarray(familiar.cells)])
             if found := familiar.stranger(values, projection=self._projection):
                 row, variable, words = found
                 what = name.removeprefix(INPUT)
                 what += f" of {self._names[variable]!r}" * (name == PREDICTION)
-                self._warn_once(
+                self._warn(
                     f"The {what} for {labels[row]} is far outside the archive: it {words}. Its "
-                    "members cannot be trusted. Check its units, and that it is the same quantity."
+                    "members cannot be trusted. Check its units, and that it is the same quantity.",
+                    topic="strange",
                 )
-
-    def _warn_once(self, words: str) -> None:
-        with _FIRST:
-            first, self._warned = not self._warned, True
-        if first:
-            warn(words)

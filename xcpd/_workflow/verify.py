@@ -108,9 +108,9 @@ def verify_raw(
         prediction = prediction.drop_vars("sample", errors="ignore").expand_dims("sample")
     layout, pairs = pair_ensemble(prediction, truth, **pairing)
     if beside is None:
-        return verify_pairs(layout, pairs, thresholds=thresholds, quiet=True)
+        return verify_pairs(layout, pairs, thresholds=thresholds, warn=None)
     pairs = _within(pairs, beside)
-    return verify_pairs(layout, pairs, thresholds=thresholds, quiet=True, extent="distances")
+    return verify_pairs(layout, pairs, thresholds=thresholds, warn=None, extent="distances")
 
 
 def _within(pairs: Pairs, other: Pairs) -> Pairs:
@@ -172,14 +172,14 @@ def case_keys(table: CaseTable) -> np.ndarray:
 
 def threshold_table(thresholds: Thresholds, layout: Layout) -> np.ndarray:
     """(variable, threshold), with NaN where a variable does not have that threshold."""
-    names = [block.name for block in layout.blocks]
+    names = layout.names
     if thresholds is None:
         return np.empty((len(names), 0))
     given = thresholds if isinstance(thresholds, Mapping) else dict.fromkeys(names, thresholds)
-    rows = {name: i for known in (layout.prediction_names, names) for i, name in enumerate(known)}
-    if not given or not set(given) <= set(rows):
-        raise ValueError(f"thresholds names {list(given)}, but the variables are {names}.")
-    lists = {rows[name]: _threshold_list(values) for name, values in given.items()}
+    if not given:
+        raise ValueError(f"thresholds names none of the variables, which are {names}.")
+    rows = layout.positions(given, "thresholds")
+    lists = dict(zip(rows, map(_threshold_list, given.values()), strict=True))
     every = np.array(list(dict.fromkeys(np.concatenate(list(lists.values())))))
     return np.where([np.isin(every, lists.get(i, [])) for i in range(len(names))], every, np.nan)
 
@@ -251,7 +251,7 @@ def label_scores(
             "event": ("event", [0, 1], {"long_name": "1 if the truth is above the threshold"}),
         }
     if several:
-        coords["variable"] = [block.name for block in layout.blocks]
+        coords["variable"] = layout.names
         coords["variable_units"] = ("variable", [unit or "" for unit in layout.units])
     attrs = {
         "members": count,

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import zlib
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
 
 from xcpd._labels import Pairs
-from xcpd._messages import warn
+from xcpd._messages import WarnOnce
 from xcpd._numerics import metrics, metrics_counts
 from xcpd._numerics.device import Array, device_of, to_device
 from xcpd._numerics.geometry import Block
@@ -49,7 +49,8 @@ class Verifier:
     thresholds: np.ndarray
     #: How far to go: ranks and events, then the scores of distances, then those of structure.
     extent: Literal["counts", "distances", "structure"] = "structure"
-    quiet: bool = False
+    #: None to say nothing of gaps.
+    warn: WarnOnce | None = field(default_factory=WarnOnce)
 
     def width(self, count: int) -> int:
         return len(SCORES) + (count + 1) * (1 + 2 * self.thresholds.shape[1])
@@ -64,8 +65,8 @@ class Verifier:
             for index, block in enumerate(self.blocks):
                 members = [part[case, :, block.cells] for part in parts]
                 support = metrics.Support.find(members, truth[block.cells], weights[block.cells])
-                if not self.quiet:
-                    _warn_of_gaps(support, block.name)
+                if self.warn is not None:
+                    _warn_of_gaps(self.warn, support, block.name)
                 self._fill(values[case, index], index, members, truth[block.cells], support, key)
         return values
 
@@ -148,8 +149,8 @@ class Verifier:
         )
 
 
-def _warn_of_gaps(support: metrics.Support, name: str) -> None:
-    # The text leaves out the case so that Python shows it once; the result says which they are.
+def _warn_of_gaps(warn: WarnOnce, support: metrics.Support, name: str) -> None:
+    # The text leaves out the case so that it is said once; the result says which they are.
     if not support.usable:
         warn(f"In some cases of {name!r}, no cell has a truth and all members. They score NaN.")
     elif support.missing_share > 0:

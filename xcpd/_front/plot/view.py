@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -47,14 +47,8 @@ class View:
         # A member stands in for a missing truth, so that the axes are recognised as usual.
         other = first_member(ensemble) if truth is None else truth
         layout, pairs = pair_ensemble(ensemble, other, **options)
-        view = cls(layout, pairs, truth is not None)
-        names = [block.name for block in layout.blocks]
-        for known in (names, list(layout.prediction_names)):
-            if variable in known:
-                return replace(view, index=known.index(variable))
-        if variable is not None:
-            raise ValueError(f"variable must be one of {names}; got {variable!r}.")
-        return view
+        (index,) = [0] if variable is None else layout.positions([variable], "variable")
+        return cls(layout, pairs, truth is not None, index)
 
     @property
     def name(self) -> str:

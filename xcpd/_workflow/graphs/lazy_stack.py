@@ -38,16 +38,19 @@ def in_blocks(array: Any, lengths: tuple[int, ...] | int) -> Any:
     return array.rechunk(chunks) if is_lazy(array) else da.from_array(array, chunks, asarray=False)
 
 
+def loaded_if_small(arrays: Mapping[str, Any]) -> dict[str, Any]:
+    if not 0 < sum(array.nbytes for array in arrays.values() if is_lazy(array)) <= SMALL_BYTES:
+        return dict(arrays)
+    import dask
+
+    return dask.compute(dict(arrays))[0]
+
+
 def as_stacks(arrays: Mapping[str, Any]) -> dict[str, Stack]:
     """All in memory if they are there or small, and otherwise all lazy."""
-    lazy = sum(array.nbytes for array in arrays.values() if is_lazy(array))
-    if lazy > SMALL_BYTES:
-        return {name: LazyStack.of(array) for name, array in arrays.items()}
-    if lazy:
-        import dask
-
-        (arrays,) = dask.compute(dict(arrays))
-    return {name: MemoryStack(array) for name, array in arrays.items()}
+    arrays = loaded_if_small(arrays)
+    kind: Any = LazyStack.of if any(map(is_lazy, arrays.values())) else MemoryStack
+    return {name: kind(array) for name, array in arrays.items()}
 
 
 class LazyStack(Stack):
