@@ -119,7 +119,8 @@ class Components:
 
 def rowwise_product(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """`rows @ matrix`, rounded alike for a row whatever other rows come with it."""
-    return (rows[:, None, :] @ matrix)[:, 0]
+    # NumPy does not hand an outer product to BLAS, and takes ten times as long over it.
+    return rows * matrix if len(matrix) == 1 else (rows[:, None, :] @ matrix)[:, 0]
 
 
 def thin(geometry: Geometry, limit: int) -> tuple[Geometry, np.ndarray]:
