@@ -120,7 +120,7 @@ def test_every_kind_of_field_can_be_drawn(form, recwarn):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"variable": "pr"}, r"one of \['tas'\]"),
+        ({"variable": "pr"}, r"variables are \['tas'\]"),
         ({"tiem": 0}, "dimensions are"),
         ({"time": "1999-01-01"}, "2000-01-01 to 2000-01-05"),
         ({"lat": -60}, "runs from 10 to 80"),

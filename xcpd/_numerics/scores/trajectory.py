@@ -149,7 +149,9 @@ class _TrajectoryKernel(CompositeKernel):
         return concat([self._combined(self._compare(*tile)[0]) for tile in tiles], axis=0)
 
     def slope(self, residual: Array, context: Context) -> Slope:
-        parts = zip(*(self._gradient(*tile) for tile in self._tiles(residual, context)), strict=True)
+        parts = zip(
+            *(self._gradient(*tile) for tile in self._tiles(residual, context)), strict=True
+        )
         value, gradient = (concat(part, axis=0) for part in parts)
         return Slope(value, gradient, gradient * self.space.inverse_weights)
 
