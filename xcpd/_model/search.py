@@ -101,7 +101,10 @@ class Search:
             )
         elif values <= _FOREST_VALUES:
             names += ["forest", "blend"] if names else ["forest"]
-        self._improved(self._margins, "margins", [(name,) for name in names], _LEARNER_MARGIN)
+        found = self._improved(self._margins, "margins", [(n,) for n in names], _LEARNER_MARGIN)
+        if any(block.gridded for block in pairs.geometry.blocks):
+            others = () if found is self._margins else found.settings.margins or ()
+            self._improved(found, "margins", [(*others, "spatial")], _LEARNER_MARGIN)
 
     def _localizers(self) -> None:
         cases, origin = self._pairs.cases, self.best

@@ -78,8 +78,8 @@ def calibrate(
     margins : str, scikit-learn regressor or list of these, optional
         Model each cell's own distribution, in place of a `correction`: "location_scale";
         "censored", for values with mass at a bound; or those improved by a "forest", a "kernel"
-        regression on patterns, your own regressor, or a "blend" of forest and kernel. A list is
-        blended too. See :doc:`/margins`.
+        regression on patterns, a "blend" of those two, the "spatial" structure of the prediction,
+        or your own regressor. A list is blended too. See :doc:`/margins`.
     predictors : str or sequence of str, optional
         Further variables of the prediction, which the margins use and which are not sampled.
     device : {"cpu", "gpu"}, optional

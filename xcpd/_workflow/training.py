@@ -80,6 +80,11 @@ class TrainingData:
                 "margins='censored' is for values with a bound, and none is known. Give one, as in "
                 "bounds=(0, None), or use margins='location_scale'."
             )
+        if "spatial" in (settings.margins or ()) and not any(b.gridded for b in self.layout.blocks):
+            raise ValueError(
+                "margins='spatial' learns from the cells around each cell, and no variable is on a "
+                "grid. Use margins='kernel' or 'forest'."
+            )
         if settings.fits_margins:
             # A lazy archive is then shuffled into its groups once, and not back again.
             order = np.concatenate([folds.in_order(cases, rows) for _, rows in cases.by_group()])

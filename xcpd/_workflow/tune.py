@@ -24,12 +24,11 @@ from xcpd._workflow.ordered import Ordered
 from xcpd._workflow.reading import Labelled
 from xcpd._workflow.training import TrainingData, prepare
 
-_WORDS = {
-    "location_scale": "a location and scale regressed for each cell",
-    "censored": "a location and scale regressed for each cell, censored at the bounds",
-    "kernel": "regressed margins improved by a kernel regression on patterns",
-    "forest": "regressed margins improved by a forest",
-    "blend": "regressed margins improved by a blend of a forest and a kernel regression",
+_LEARNERS = {
+    "kernel": "a kernel regression on patterns",
+    "forest": "a forest",
+    "blend": "a blend of a forest and a kernel regression",
+    "spatial": "the cells around it",
 }
 
 
@@ -114,14 +113,24 @@ def tune(
     return Calibration(state)
 
 
+def _margins_in_words(margins: tuple[Any, ...]) -> str:
+    words = "a location and scale regressed for each cell"
+    words += ", censored at the bounds" * ("censored" in margins)
+    learners = [own for own in margins if own not in ("location_scale", "censored")]
+    if learners:
+        words += ", improved by " + " and by ".join(
+            _LEARNERS.get(str(own), "your regressor") for own in learners
+        )
+    return f"{words} (margins={margins[0] if len(margins) == 1 else list(margins)!r})"
+
+
 def _chosen(search: Search, training: TrainingData) -> str:
     best, first, settings = search.best, search.first, search.best.settings
     parts = [
         f"correction={settings.correction!r}" if settings.correction else "past errors as they are"
     ]
     if settings.margins:
-        name = settings.margins[0] if len(settings.margins) == 1 else list(settings.margins)
-        parts = [f"{_WORDS.get(str(name), 'your margins')} (margins={name!r})"]
+        parts = [_margins_in_words(settings.margins)]
         names = [
             n for n in training.pairs.stacks if n.startswith(INPUT) and not n.startswith(NEIGHBOUR)
         ]

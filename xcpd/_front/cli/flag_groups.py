@@ -108,7 +108,7 @@ def add_calibration(parser: Any) -> Any:
         "--margins",
         **listed,
         metavar="KIND[,...]",
-        help="location_scale, censored, kernel, forest or blend; several are blended "
+        help="location_scale, censored, kernel, forest, spatial or blend; several are blended "
         "(default: none, or chosen by tuning)",
     )
     add("--predictors", **listed, metavar="NAME[,...]", help="further variables for the margins")

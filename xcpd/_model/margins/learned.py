@@ -91,7 +91,7 @@ class BlendTerms:
 @dataclass(frozen=True, eq=False)
 class Learned(Scaled):
     kind = "learned"
-    names = ("forest", "kernel", "blend")
+    names = ("forest", "kernel", "spatial", "blend")
 
     regression: Regressed
     learners: list[Learner]
@@ -168,7 +168,8 @@ def _asked_for(settings: Settings) -> list[Any]:
         if not isinstance(item, str):
             asked.append(item)
         elif item in Learned.names:
-            asked += [n for n in Learned.names[:2] if item in (n, "blend") and n not in asked]
+            names = ("forest", "kernel") if item == "blend" else (item,)
+            asked += [name for name in names if name not in asked]
     return asked
 
 
