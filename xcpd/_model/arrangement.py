@@ -29,7 +29,9 @@ class Arrangement:
         quantiles, smooth = [], []
         for block in geometry.blocks:
             values = fields[:, block.cells][:, geometry.valid[block.cells]].ravel()
-            quantiles.append(np.quantile(values[:: 1 + 2 * (values.size // 400_000)], _LEVELS))
+            # For this many levels, sorting is ten times quicker than np.quantile's partitions.
+            values = np.sort(values[:: 1 + 2 * (values.size // 400_000)])
+            quantiles.append(np.interp(_LEVELS * (values.size - 1), np.arange(values.size), values))
             along = Texture.of(fields[:, block.cells], sample.cases, block)
             # Stations that share their weather are alike in any order, and have no smoothness.
             level = 0 if block.gridded else along.overall

@@ -10,7 +10,8 @@ from typing import TypeVar
 import numpy as np
 
 from xcpd._model.cases import CaseTable
-from xcpd._model.stacks import MemoryStack, Stack, in_threads
+from xcpd._model.stacks import MemoryStack, Stack
+from xcpd._model.threads import in_threads
 from xcpd._numerics.device import Array, to_host
 from xcpd._numerics.geometry import Bounds, Geometry
 from xcpd._numerics.pooling import thin

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
 
+from xcpd._model.threads import in_threads
 from xcpd._numerics.device import Array, namespace, to_device, to_host
 from xcpd._progress import one_pass
 
@@ -34,15 +33,6 @@ def as_run(rows: np.ndarray) -> np.ndarray | slice:
     if rows.size and rows[-1] - rows[0] == rows.size - 1 and (np.diff(rows) == 1).all():
         return slice(int(rows[0]), int(rows[-1]) + 1)
     return rows
-
-
-def in_threads(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-    """NumPy lets go of the GIL, so batches run side by side."""
-    if len(items) < 2:
-        return [function(item) for item in items]
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with ThreadPoolExecutor(min(8, cores or 1)) as pool:
-        return list(one_pass(pool.map(function, items), len(items)))
 
 
 class Stack(ABC):

@@ -108,8 +108,10 @@ def _between_knots(position: np.ndarray, correlation: float) -> tuple[np.ndarray
 
 def _correlation(one: np.ndarray, other: np.ndarray) -> float:
     both = np.isfinite(one + other)
-    if both.sum() < 30:
+    if (count := np.count_nonzero(both)) < 30:
         return 0.0
-    one, other = one[both].astype(np.float64), other[both].astype(np.float64)
-    size = one.std() * other.std()
-    return float(((one - one.mean()) * other).mean() / size) if size > 0 else 0.0
+    sides = np.array([one, other] if count == both.size else [one[both], other[both]], np.float64)
+    sides = sides.reshape(2, -1)
+    sides -= sides.mean(axis=1, keepdims=True)
+    size = math.sqrt(np.einsum("ij,ij->i", sides, sides).prod())
+    return float(np.einsum("j,j", *sides) / size) if size > 0 else 0.0

@@ -23,7 +23,8 @@ from xcpd._model.sampler.bases import Base
 from xcpd._model.sampler.levels import Levels
 from xcpd._model.sampler.sampler import FlowOptions, Sampler
 from xcpd._model.settings import Settings
-from xcpd._model.stacks import MemoryStack, in_threads
+from xcpd._model.stacks import MemoryStack
+from xcpd._model.threads import in_threads
 from xcpd._numerics.draws import Stream, hash_words
 
 FOLDS = 5

@@ -136,8 +136,8 @@ def _summed_gaps(values: Array, share: Array) -> Array:
     """The mean over cells of Σ|x_k − x_l| for k < l, which is linear in the sorted values."""
     count = len(values)
     ordered = sorted_rows((values - values[0]).T)
-    factors = 2.0 * namespace(values).arange(count) - (count - 1)
-    return share @ ordered.astype(np.float64, copy=False) @ factors
+    factors = (2 * namespace(values).arange(count) - (count - 1)).astype(ordered.dtype)
+    return share @ (ordered @ factors)
 
 
 def _groups(count: int, like: Array) -> list[Array | slice]:

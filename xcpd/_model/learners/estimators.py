@@ -10,7 +10,7 @@ import numpy as np
 from xcpd._model import folds
 from xcpd._model.learners.base import Learner, Lesson
 from xcpd._model.learners.frozen import Trees, frozen, thawed
-from xcpd._model.stacks import in_threads
+from xcpd._model.threads import in_threads
 from xcpd._numerics.draws import Stream, uniform
 from xcpd._numerics.geometry import Block, Geometry
 from xcpd._optional import require

@@ -19,7 +19,7 @@ from xcpd._model.margins.base import Stored
 from xcpd._model.margins.scaled import LOGISTIC_SPREAD, Moments, Variable
 from xcpd._model.margins.terms import Terms, cells_of
 from xcpd._model.pairs import TRUTH, Batch
-from xcpd._model.stacks import in_threads
+from xcpd._model.threads import in_threads
 from xcpd._numerics.device import Array, namespace
 from xcpd._numerics.missing import LARGEST_VALUE
 from xcpd._numerics.pooled_ridge import Penalty, solve

@@ -125,14 +125,13 @@ def fit_groups(terms: type[Terms], pairs: Pairs, variables: list[Variable]) -> t
         for variable, block in zip(variables, small[0].geometry.blocks, strict=True)
     ]
     count = _FOLDS if pairs.geometry.size * len(groups) < _MANY_CELLS else _FEW_FOLDS
-    fits, folded = {}, {}
-    for name, rows in groups.items():
-        fits[name], folded[name] = _fit_group(terms, pairs[rows], variables, penalties, count)
+    found = pairs.each(partial(_fit_group, terms, variables, penalties, count), [*groups.values()])
+    fits, folded = (dict(zip(groups, side, strict=True)) for side in zip(*found, strict=True))
     return fits, Folded(variables, folded)
 
 
 def _fit_group(
-    terms: type[Terms], pairs: Pairs, variables: list[Variable], chosen: list[Penalties], count: int
+    terms: type[Terms], variables: list[Variable], chosen: list[Penalties], count: int, pairs: Pairs
 ) -> tuple[list[Fit], tuple[np.ndarray, list[list[Fit]]]]:
     sample = pairs.sample()
     fits = [first_fit(terms, sample, pairs.cases, variable) for variable in variables]
