@@ -10,13 +10,15 @@ import tempfile
 import time
 from pathlib import Path
 
-from recipes.benchmarks import device, in_memory, jobs, on_disk, recovery
+from recipes.benchmarks import device, growth, in_memory, jobs, kernels, on_disk, recovery
 from recipes.benchmarks.data import FULL, SMOKE, Bench
 from recipes.benchmarks.measure import machine
 
 SECTIONS = {
     "jobs": jobs.jobs,
     "scores": in_memory.scores,
+    "growth": growth.growth,
+    "kernels": kernels.kernels,
     "device": device.host_share,
     "graph": in_memory.graph,
     "throughput": on_disk.throughput,

@@ -45,7 +45,17 @@ def test_bit_rounding_moves_the_score_as_documented(store):
 
 @pytest.mark.slow
 def test_the_benchmarks_run(tmp_path):
-    sections = ["jobs", "scores", "device", "graph", "throughput", "memory", "recovery"]
+    sections = [
+        "jobs",
+        "scores",
+        "growth",
+        "kernels",
+        "device",
+        "graph",
+        "throughput",
+        "memory",
+        "recovery",
+    ]
     options = ["--smoke", "--scratch", tmp_path]
     command = [sys.executable, "-m", "recipes.benchmarks", *sections, *options]
     done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)

@@ -15,6 +15,7 @@ from xcpd._model.filling import with_nan
 from xcpd._model.margins.base import Stored
 from xcpd._model.margins.likelihood import Fit, Penalties, first_fit, settled, summed
 from xcpd._model.margins.scaled import (
+    LOGISTIC_SPREAD,
     CrossFit,
     Memo,
     Moments,
@@ -224,8 +225,8 @@ def _crps(terms: type[Terms], groups: list[Pairs], variable: Variable) -> float:
         location, scale = _moments([fit], [variable], everything)
         truth = with_nan(everything.truth[:, variable.block.cells])
         for level in levels:
-            quantile = location + scale * float(logit(level) * math.sqrt(3) / math.pi)
-            variable.restore(quantile)
+            latent = np.full_like(location[:, None], logit(level) / LOGISTIC_SPREAD)
+            quantile = variable.decoded(latent, location, scale)[:, 0]
             total += float(np.nansum(((truth < quantile) - level) * (quantile - truth)))
     return total
 

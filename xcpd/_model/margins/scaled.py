@@ -24,8 +24,11 @@ from xcpd._model.stacks import MemoryStack, Stack
 from xcpd._model.texture import Texture
 from xcpd._numerics.device import Array, namespace, to_host
 from xcpd._numerics.draws import Stream
+from xcpd._numerics.engines import Formula, picked
+from xcpd._numerics.flow.box import clamp
 from xcpd._numerics.geometry import Block, Geometry
 from xcpd._numerics.missing import LARGEST_VALUE
+from xcpd._numerics.portable import concat
 from xcpd._numerics.resident import resident
 
 #: The standard deviation of the logistic distribution, by which latent values get a spread of 1.
@@ -68,16 +71,13 @@ class Variable:
     def clipped(self, values: Array) -> Array:
         return namespace(values).clip(values, self.low, self.high) if self.bounded else values
 
-    def restore(self, values: Array) -> None:
-        """From powers back to values within the bounds, in place."""
-        xp = namespace(values)
-        if self.power != 1:
-            xp.maximum(values, 0, out=values)
-            root = round(1 / self.power)
-            values *= values if root == 2 else values ** (root - 1)
-            values += self.low
-        if self.bounded and (self.power == 1 or math.isfinite(self.high)):
-            xp.clip(values, self.low, self.high, out=values)
+    def decoded(self, latent: Array, location: Array, scale: Array) -> Array:
+        """(cases, members, cells) values within the bounds, from its own cells' latent ones."""
+        case = np.arange(len(latent)).repeat(latent.shape[1])
+        limits = (limit if math.isfinite(limit) else None for limit in (self.low, self.high))
+        moments, root = (picked(scale, case), picked(location, case)), round(1 / self.power)
+        flat = latent.reshape(case.size, -1)
+        return _decoded(flat, *moments, *limits, root > 1, root > 2).reshape(latent.shape)
 
     def dump(self) -> Stored:
         texture = self.texture
@@ -109,7 +109,7 @@ class ScaledMaps(Maps):
         return replace(super().__getitem__(rows), cases=self.cases[to_host(rows)])
 
     def encode(self, values: Array) -> Array:
-        xp, parts = namespace(values), []
+        parts = []
         for variable in self.variables:
             cells = variable.block.cells
             own = values[..., cells]
@@ -118,7 +118,7 @@ class ScaledMaps(Maps):
             if variable.bounded:
                 latent = self._drawn_at_bounds(variable, own, latent)
             parts.append(latent)
-        return parts[0] if len(parts) == 1 else xp.concatenate(parts, axis=-1)
+        return concat(parts, -1)
 
     def _drawn_at_bounds(self, variable: Variable, values: Array, edge: Array) -> Array:
         xp, side, texture = namespace(values), variable.side(values), variable.texture
@@ -136,11 +136,24 @@ class ScaledMaps(Maps):
         return latent
 
     def decode(self, latent: Array) -> Array:
+        if any(variable.bounded for variable in self.variables):
+            sides = latent, self.location, self.scale
+            parts = [v.decoded(*(a[..., v.block.cells] for a in sides)) for v in self.variables]
+            return concat(parts, -1)
+        # A fused loop gains little on two passes in place.
         latent *= self.scale[:, None]
         latent += self.location[:, None]
-        for variable in self.variables:
-            variable.restore(latent[..., variable.block.cells])
         return latent
+
+
+@Formula
+def _decoded(xp: Any, latent: Any, scale: Any, location: Any, *rest: Any) -> Any:
+    low, high, squared, cubed = rest
+    value = latent * scale + location
+    if not squared:
+        return clamp(xp, value, low, high)
+    root = xp.maximum(value, 0)
+    return clamp(xp, (root * root * root if cubed else root * root) + low, None, high)
 
 
 def _beyond(edge: Array, noise: Array) -> Array:
