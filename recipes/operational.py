@@ -87,12 +87,13 @@ def main(argv=None):
         forecasts = forecasts.sel({LEAD: pd.to_timedelta(args.leads, unit="h")})
     start = args.start or forecasts.indexes["time"][-max(forecasts.sizes["time"] // 10, 1)]
 
-    # Once: calibrate, a lead at a time, against only the truths known by the start. A weather
-    # model overstates its anomalies at long leads, which the linear correction takes out.
+    # Once: calibrate, a lead at a time, against only the truths known by the start. Censored
+    # margins regress each cell's centre and spread, and give rain its chance of being exactly 0.
     known = truth.sel(time=slice(None, start))
     bounds = {name: (0, None) for name in levels if "precipitation" in name}
+    margins = "censored" if bounds else "location_scale"
     hindcasts = forecasts.sel(time=forecasts.time < start)
-    cal = hindcasts.cpd.calibrate(known, bounds=bounds or None, correction="linear")
+    cal = hindcasts.cpd.calibrate(known, bounds=bounds or None, margins=margins)
     cal.to_zarr(args.output / "calibration.zarr", overwrite=True)
 
     # Every cycle: sample and write. Without overwrite=True, an interrupted write resumes.

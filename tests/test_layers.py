@@ -1,6 +1,7 @@
 import ast
 import subprocess
 import sys
+from collections import Counter
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
@@ -55,3 +56,10 @@ def test_importing_xcpd_loads_no_heavy_or_optional_package():
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
     assert set(loaded.stdout.split()) - sys.stdlib_module_names - {"numpy", "pandas"} == {"xcpd"}
+
+
+def test_no_two_classes_share_a_name():
+    modules = (ast.parse(path.read_text()) for path in Path(xcpd.__file__).parent.rglob("*.py"))
+    classes = (node for module in modules for node in module.body if isinstance(node, ast.ClassDef))
+    counts = Counter(node.name for node in classes if not node.name.startswith("_"))
+    assert len(counts) > 100 and [name for name, count in counts.items() if count > 1] == []

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-import math
 from collections.abc import Collection, Sequence
 from functools import cached_property
 from typing import Any
@@ -21,18 +20,18 @@ from xcpd._labels.cases.cases import (
     read_truth,
     refuse_duplicates,
 )
-from xcpd._labels.cases.pairing import Pairs, pair_cases
+from xcpd._labels.cases.pairing import MatchedCases, pair_cases
 from xcpd._labels.cases.rules import CaseRules, Names, as_names, learn_rules
 from xcpd._labels.coordinates import bare
 from xcpd._labels.fields import forecast_parts, indexing
+from xcpd._labels.fields.case_rows import chunk_alike, flat_rows
 from xcpd._labels.fields.flatten import Reading, flatten, unflatten
 from xcpd._labels.fields.matching import learn_targets, learn_weights, member_coords
 from xcpd._labels.fields.parsed_input import UNNAMED, Labelled, ParsedInput
-from xcpd._labels.fields.targets import Target, check_level
+from xcpd._labels.fields.targets import Target, check_pressure_level
 from xcpd._labels.fields.variables import fields_of, find_variables
 from xcpd._labels.tables import PERIOD_ATTR, SAMPLE
 from xcpd._labels.time import calendars
-from xcpd._numerics.device import is_cupy
 from xcpd._numerics.geometry import Block
 
 
@@ -155,7 +154,7 @@ class Layout:
     def _readings(
         self, parsed: ParsedInput, dims: Sequence[str], cases: Cases | None, *, is_truth: bool
     ) -> list[Reading]:
-        check_level(parsed, self.coords)
+        check_pressure_level(parsed, self.coords)
         found = self._names(parsed, dims, is_truth=is_truth)
         return [
             target.reading(parsed, name, dims, cases, is_truth=is_truth)
@@ -221,11 +220,11 @@ class Layout:
     def _rows(self, parsed: ParsedInput, cases: Cases, rows: np.ndarray, *, is_truth: bool) -> Any:
         sizes = _with_samples(cases, parsed)
         readings = self._readings(parsed, list(sizes), cases, is_truth=is_truth)
-        return _flat_rows(readings, sizes, cases, rows)
+        return flat_rows(readings, sizes, cases, rows)
 
     def pair(
         self, prediction: Labelled, truth: Labelled, *, distinct_truths: bool = False
-    ) -> Pairs:
+    ) -> MatchedCases:
         """The cases that both have. `truth` may also be an ensemble at the prediction's times.
 
         With `distinct_truths`, a truth that several cases share is held once, and neither side
@@ -245,9 +244,9 @@ class Layout:
         ]
         for name, predictor in predictors.items():
             readings = self._predictor_readings(predicted, mine, name, predictor)
-            sides.append(_flat_rows(readings, mine.sizes, mine, kept[rows]))
+            sides.append(flat_rows(readings, mine.sizes, mine, kept[rows]))
         if not distinct_truths and any(map(indexing.is_lazy, sides)):
-            sides = _chunk_alike(sides)
+            sides = chunk_alike(sides)
         samples = None
         for parsed in (observed,) if self.member_dim else (observed, predicted):
             if SAMPLE in parsed.dims:
@@ -255,7 +254,7 @@ class Layout:
                 labels = bare(parsed.coords.get(SAMPLE, xr.Variable(SAMPLE, count)))
                 samples = xr.DataArray(labels, coords={SAMPLE: labels}, name=SAMPLE)
         helpers = dict(zip(predictors, sides[2:], strict=True))
-        return Pairs(cases, rows, sides[0], sides[1], samples, summary, index, helpers)
+        return MatchedCases(cases, rows, sides[0], sides[1], samples, summary, index, helpers)
 
     def truth_cases(self, truth: Labelled) -> Cases:
         return read_truth(ParsedInput(truth, "truth"), self.rules)
@@ -306,27 +305,6 @@ def _with_samples(cases: Cases, parsed: ParsedInput) -> dict[str, int]:
     return cases.sizes | ({SAMPLE: parsed.sizes[SAMPLE]} if SAMPLE in parsed.dims else {})
 
 
-def _flat_rows(
-    readings: list[Reading], sizes: dict[str, int], cases: Cases, rows: np.ndarray
-) -> Any:
-    """The flat fields of some cases, reading as few others as possible."""
-    indexers, shape, index = {}, [], np.zeros_like(rows)
-    for dim, positions in zip(
-        cases.dims, np.unravel_index(rows, cases.shape or (1,)), strict=False
-    ):
-        used, first, inverse = np.unique(positions, return_index=True, return_inverse=True)
-        # Keep labels in the order of their first use, so that most reads need no shuffle.
-        order = np.argsort(first) if len(cases.dims) == 1 else np.arange(used.size)
-        if not np.array_equal(used[order], np.arange(sizes[dim])):
-            indexers[dim] = used[order]
-        shape.append(used.size)
-        index = index * used.size + np.argsort(order)[inverse]
-    flat = flatten(readings, sizes, indexers)
-    flat = flat.reshape((math.prod(shape), *flat.shape[len(shape) :]))
-    repeated = rows.size > len(flat) and rows.size * flat[0].nbytes > 8 * indexing.BLOCK_BYTES
-    return indexing.take_rows(_in_dask(flat) if repeated else flat, index)
-
-
 def _with_bounds(dataset: xr.Dataset, bounds: dict[str, tuple[str, xr.Variable]]) -> xr.Dataset:
     """Add bounds as coordinates. A DataArray cannot hold them, as they have a dimension more."""
     for name, (own, edges) in bounds.items():
@@ -338,23 +316,3 @@ def _with_bounds(dataset: xr.Dataset, bounds: dict[str, tuple[str, xr.Variable]]
         dataset = dataset.assign_coords({own: xr.Variable((*dims, corners), edges.values)})
         dataset[name].attrs = {**dataset[name].attrs, "bounds": own}
     return dataset
-
-
-def _in_dask(flat: Any) -> Any:
-    if indexing.is_lazy(flat):
-        return flat
-    import dask.array as da
-
-    # Naming an array by its values would copy it off a GPU.
-    name = False if is_cupy(flat) else None
-    return da.from_array(flat, chunks=(*_case_chunks(flat), -1), asarray=False, name=name)
-
-
-def _case_chunks(flat: Any) -> tuple[int, ...]:
-    return indexing.case_chunks(flat.shape[:-1], flat.shape[-1] * flat.dtype.itemsize)
-
-
-def _chunk_alike(sides: list[Any]) -> list[Any]:
-    """Both sides in dask, with the same chunks along their cases."""
-    rows = min(_case_chunks(side)[0] for side in sides)
-    return [_in_dask(side).rechunk((rows, *_case_chunks(side)[1:], -1)) for side in sides]

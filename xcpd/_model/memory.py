@@ -29,7 +29,7 @@ _LEAST_VARIANCE = 1e-6
 _PROBES = 256
 
 
-def probe_cells(geometry: Geometry) -> np.ndarray:
+def _watched_cells(geometry: Geometry) -> np.ndarray:
     """(variable, probe): cells spread over each variable in proportion to their weights."""
     if Memory not in geometry._cache:
         weights = [geometry.weights[block.cells] for block in geometry.blocks]
@@ -61,7 +61,7 @@ class Memory:
 
     @classmethod
     def blank(cls, geometry: Geometry) -> Memory:
-        (variables, probes), rates = probe_cells(geometry).shape, RATES.size
+        (variables, probes), rates = _watched_cells(geometry).shape, RATES.size
         return cls(
             np.zeros((rates, geometry.size), np.float32),
             np.array([-np.inf]),
@@ -105,7 +105,7 @@ class Memory:
         """
         if order <= self.orders[-1]:
             return self
-        cells = probe_cells(geometry)
+        cells = _watched_cells(geometry)
         then = np.maximum(np.searchsorted(self.orders, order - HORIZONS + 0.5) - 1, 0)
         known = self.trail[then].astype(np.float64)
         foreseen = (self._weights[..., None, :] @ known)[..., 0, :]

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xcpd._checks import check_count
-from xcpd._labels import Cases
+from xcpd._labels import Cases, Labelled
 from xcpd._labels.cases.cases import TIME, read_prediction, read_truth
 from xcpd._labels.cases.labels import CaseLabels
 from xcpd._labels.cases.rules import learn_rules
@@ -27,7 +27,7 @@ from xcpd._model.stacks import MemoryStack
 from xcpd._progress import steps
 from xcpd._stores.calibration import State
 from xcpd._workflow.calibration import state_of
-from xcpd._workflow.reading import Labelled, check_labelled, read_verified
+from xcpd._workflow.reading import check_labelled, read_verified
 from xcpd._workflow.tune import tune
 from xcpd._workflow.update import Updater
 from xcpd._workflow.verify import case_keys, label_scores, threshold_table

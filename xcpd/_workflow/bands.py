@@ -11,14 +11,14 @@ from xcpd._model.bands import Envelope
 from xcpd._model.pairs import PREDICTION
 from xcpd._workflow.calibration import Calibration, state_of
 from xcpd._workflow.graphs.case_map import map_cases
-from xcpd._workflow.graphs.lazy_stack import in_blocks
+from xcpd._workflow.graphs.lazy_stack import in_row_blocks
 from xcpd._workflow.graphs.names import token
 from xcpd._workflow.reading import read_forecasts
 
-Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
+SameKind = TypeVar("SameKind", xr.DataArray, xr.Dataset)
 
 
-def bands(prediction: Labelled, cal: Calibration) -> Labelled:
+def bands(prediction: SameKind, cal: Calibration) -> SameKind:
     """The lazy pointwise band of each case, along a dimension ``bound`` = ``lower``, ``upper``.
 
     `cal` comes from `Calibration.with_bands`, which sets the risk that the band controls.
@@ -31,7 +31,7 @@ def bands(prediction: Labelled, cal: Calibration) -> Labelled:
         )
     found = read_forecasts(state, prediction)
     cases, fields, cells = found.cases, found.flat, state.model.geometry.size
-    fields[PREDICTION] = in_blocks(fields[PREDICTION], max(1, 2**17 // cells))
+    fields[PREDICTION] = in_row_blocks(fields[PREDICTION], max(1, 2**17 // cells))
     envelope = Envelope(state.model, cases.table, state.bands, state.layout.locate)
     name = partial(token, state.fingerprint, cases.table, fields, vars(state.bands))
     edges = map_cases(envelope.bands, fields, 2 * cells, name).astype(fields[PREDICTION].dtype)

@@ -7,6 +7,7 @@ from typing import Any
 
 import xarray as xr
 
+from xcpd._labels import Labelled
 from xcpd._model.analogues.localizer import Localizer, as_localizer
 from xcpd._model.margins import KINDS
 from xcpd._model.settings import Settings
@@ -15,7 +16,6 @@ from xcpd._progress import passes
 from xcpd._workflow.bounds import Limits, warn_of_missing_bounds
 from xcpd._workflow.calibration import Calibration
 from xcpd._workflow.ordered import Ordered
-from xcpd._workflow.reading import Labelled
 from xcpd._workflow.training import prepare
 
 Names = str | Sequence[str] | None

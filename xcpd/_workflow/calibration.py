@@ -11,13 +11,14 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xcpd._checks import check_level, check_levels
+from xcpd._labels import Labelled
 from xcpd._model.bands import fit_bands
 from xcpd._model.diagnostics import diagnose
 from xcpd._model.novelty import refuse_seen, seen
 from xcpd._stores.calibration import State, read_state, write_state
 from xcpd._stores.location import StoreLike
 from xcpd._workflow import plot_hook, summary
-from xcpd._workflow.reading import Labelled, read_verified
+from xcpd._workflow.reading import read_verified
 from xcpd._workflow.update import Updater
 
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xcpd._labels import Labelled
 from xcpd._labels.fields.units import scale_between
 from xcpd._messages import warn
 from xcpd._numerics.bootstrap import ratio_interval
 from xcpd._workflow.ensemble_dims import case_dim, dim_role
-from xcpd._workflow.reading import Labelled
 
 #: Results of `verify` and `backtest` whose ratio would mean nothing.
 _DIAGNOSTICS = (

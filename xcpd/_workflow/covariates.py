@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcpd._labels import Cases
+from xcpd._labels import Cases, Labelled
 from xcpd._labels.cases.pairing import look_up
 from xcpd._messages import some
 from xcpd._model.analogues.localizer import Localizer
@@ -17,7 +17,6 @@ from xcpd._model.pairs import COVARIATE, Batch, Pairs
 from xcpd._numerics.device import to_host
 from xcpd._numerics.features import coarse_summary, coarse_summary_size
 
-Labelled = xr.DataArray | xr.Dataset
 _COLUMN = "cpd_column"
 
 

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Collection, Hashable
 
+from xcpd._labels import Labelled
 from xcpd._labels.coordinates import is_dated, role_of
 from xcpd._labels.tables import SAMPLE
-from xcpd._workflow.reading import Labelled, check_labelled
+from xcpd._workflow.reading import check_labelled
 
 
 def dim_role(obj: Labelled, dim: Hashable) -> str:

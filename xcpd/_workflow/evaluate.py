@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xcpd._checks import check_levels
-from xcpd._labels import Cases
+from xcpd._labels import Cases, Labelled
 from xcpd._labels.fields.indexing import is_lazy
 from xcpd._model.cases import CaseTable
 from xcpd._model.judging import Judge
@@ -23,7 +23,7 @@ from xcpd._workflow.graphs.case_map import map_cases
 from xcpd._workflow.graphs.lazy_stack import device_holding
 from xcpd._workflow.graphs.names import token
 from xcpd._workflow.plain_score import plain_scores
-from xcpd._workflow.reading import Labelled, check_labelled, read_forecasts, read_verified
+from xcpd._workflow.reading import check_labelled, read_forecasts, read_verified
 from xcpd._workflow.summary import warn_if_unreachable
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from xcpd._labels import Layout
+from xcpd._labels import Labelled, Layout
 from xcpd._labels.cases.cases import refuse_duplicates
 from xcpd._labels.fields.plausibility import probe_cells
 from xcpd._messages import warn
@@ -20,7 +20,7 @@ from xcpd._workflow.bounds import evident_bounds
 from xcpd._workflow.covariates import covariate_fields, without_covariates
 from xcpd._workflow.free_run import FreeRun
 from xcpd._workflow.graphs.lazy_stack import as_stacks, loaded_if_small
-from xcpd._workflow.reading import Labelled, Reader, Verified
+from xcpd._workflow.reading import Reader, Verified
 
 #: Shared years that are enough by themselves, however much longer the archives are.
 _ENOUGH_YEARS = 20

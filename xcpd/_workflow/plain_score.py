@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xcpd._checks import check_choice
-from xcpd._labels import Layout
+from xcpd._labels import Labelled, Layout
 from xcpd._labels.fields.indexing import is_lazy
 from xcpd._labels.fields.parsed_input import ParsedInput
 from xcpd._model.cases import CaseTable
@@ -24,7 +24,7 @@ from xcpd._numerics.missing import both_usable, usable
 from xcpd._numerics.scores import Score
 from xcpd._workflow.graphs.case_map import map_cases
 from xcpd._workflow.graphs.lazy_stack import device_holding
-from xcpd._workflow.reading import Labelled, Reader, Verified
+from xcpd._workflow.reading import Reader, Verified
 
 #: A prediction with only such dimensions is a single field.
 _SPATIAL = ("lat", "lon", "y", "x", "level")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcpd._labels import Cases, Layout
+from xcpd._labels import Cases, Labelled, Layout
 from xcpd._model.analogues.localizer import Localizer
 from xcpd._model.cases import CaseTable
 from xcpd._model.pairs import PREDICTION, TRUTH, Pairs
@@ -19,7 +19,6 @@ from xcpd._workflow.free_run import FreeRun
 from xcpd._workflow.graphs.lazy_stack import as_stacks
 from xcpd._workflow.inputs import neighbour_fields, own_fields
 
-Labelled = xr.DataArray | xr.Dataset
 #: Each neighbour is another copy of the archive's predictions.
 _MOST_WITH_NEIGHBOURS = 12_000_000
 
@@ -145,7 +144,9 @@ def read_forecasts(state: State, prediction: Labelled, *, lazy: bool = True) -> 
     check_labelled(prediction=prediction)
     found = Reader.of(state).forecasts(prediction, lazy=lazy)
     state.model.check_cases(found.cases.table)
-    fields = _slow(state, prediction, found.fields, found.cases.table, found.cases.shape)
+    fields = _with_slow_change(
+        state, prediction, found.fields, found.cases.table, found.cases.shape
+    )
     return replace(found, fields=fields)
 
 
@@ -161,11 +162,12 @@ def read_verified(
     found = Reader.of(state).verified(prediction, truth, distinct=distinct, described=described)
     state.model.check_cases(found.table)
     return replace(
-        found, fields=_slow(state, prediction, found.fields, found.table, found.rows.shape)
+        found,
+        fields=_with_slow_change(state, prediction, found.fields, found.table, found.rows.shape),
     )
 
 
-def _slow(
+def _with_slow_change(
     state: State,
     prediction: Labelled,
     fields: dict[str, Any],

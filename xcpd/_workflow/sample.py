@@ -31,13 +31,13 @@ from xcpd._workflow.reading import Forecasts, check_labelled, read_forecasts
 from xcpd._workflow.summary import unreachable
 from xcpd._workflow.unfamiliar import Lookout
 
-Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
+SameKind = TypeVar("SameKind", xr.DataArray, xr.Dataset)
 #: Memory for the draws of one member, all of a case's being made together.
 _DRAW_BYTES = 200
 
 
 def sample(
-    prediction: Labelled,
+    prediction: SameKind,
     cal: Calibration,
     n: int,
     *,
@@ -49,7 +49,7 @@ def sample(
     solver: str = "auto",
     on_failure: str = "raise",
     device: str | None = None,
-) -> Labelled:
+) -> SameKind:
     """Turn each predicted field into `n` members along a new dimension ``sample``.
 
     Each member draws a level α and a base field, and follows the score's gradient from that field
@@ -212,7 +212,7 @@ def _member_coords(
     return {"sample": number, **coords}
 
 
-def _stamped(ensemble: Labelled, tasks: EnsembleTasks, history: Any) -> Labelled:
+def _stamped(ensemble: SameKind, tasks: EnsembleTasks, history: Any) -> SameKind:
     """Say how the ensemble was made. There is no date, so that a rerun gives the same store."""
     settings, options = tasks.state.model.settings, tasks.options
     used = {

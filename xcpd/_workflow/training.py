@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from xcpd._checks import check_choice
-from xcpd._labels import Layout
+from xcpd._labels import Labelled, Layout
 from xcpd._labels.cases.labels import CaseLabels
 from xcpd._labels.cases.pairing import NoSharedDate
 from xcpd._labels.cases.rules import as_names
@@ -45,7 +45,7 @@ from xcpd._workflow.graphs.lazy_stack import device_holding, loaded_if_small
 from xcpd._workflow.graphs.memory import check_field_fits
 from xcpd._workflow.ordered import Ordered, check_order, parse_order
 from xcpd._workflow.probes import TAKES_CLIMATE, Probes
-from xcpd._workflow.reading import Labelled, Reader, Verified
+from xcpd._workflow.reading import Reader, Verified
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
+from xcpd._labels import Labelled
 from xcpd._messages import warn
 from xcpd._model.analogues.localizer import Localizer, as_localizer
 from xcpd._model.pairs import INPUT, NEIGHBOUR
@@ -21,7 +22,6 @@ from xcpd._workflow.bounds import Limits, in_words
 from xcpd._workflow.calibrate import Names, parse_margins
 from xcpd._workflow.calibration import Calibration
 from xcpd._workflow.ordered import Ordered
-from xcpd._workflow.reading import Labelled
 from xcpd._workflow.training import TrainingData, prepare
 
 _LEARNERS = {

@@ -8,6 +8,7 @@ from numbers import Real
 import numpy as np
 
 from xcpd._checks import check_count
+from xcpd._labels import Labelled
 from xcpd._labels.cases.labels import CaseLabels
 from xcpd._labels.cases.pairing import NotYetObserved
 from xcpd._messages import some, warn
@@ -23,7 +24,7 @@ from xcpd._numerics.draws import hash_words
 from xcpd._progress import steps
 from xcpd._stores.calibration import State
 from xcpd._workflow.admission import admitted
-from xcpd._workflow.reading import Labelled, read_verified
+from xcpd._workflow.reading import read_verified
 
 _DEFAULT_STEP = 0.01
 _NOTE = "since updated with later cases"

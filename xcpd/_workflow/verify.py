@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xcpd._checks import check_count
-from xcpd._labels import Cases, Layout, Pairs
+from xcpd._labels import Cases, Labelled, Layout, MatchedCases
 from xcpd._labels.cases.rules import as_names
 from xcpd._labels.fields.indexing import is_lazy
 from xcpd._model.cases import CaseTable
@@ -19,7 +19,7 @@ from xcpd._numerics import metrics_counts
 from xcpd._numerics.missing import LARGEST_VALUE
 from xcpd._version import __version__
 from xcpd._workflow.ensemble_dims import along_sample, member_dims
-from xcpd._workflow.reading import Labelled, check_labelled
+from xcpd._workflow.reading import check_labelled
 from xcpd._workflow.verify_task import SCORES, Verifier
 
 Thresholds = ArrayLike | Mapping[str, ArrayLike] | None
@@ -94,7 +94,7 @@ def verify_raw(
     prediction: Labelled,
     truth: Labelled,
     *,
-    beside: Pairs | None = None,
+    beside: MatchedCases | None = None,
     thresholds: Thresholds = None,
     **pairing: Any,
 ) -> xr.Dataset:
@@ -113,7 +113,7 @@ def verify_raw(
     return verify_pairs(layout, pairs, thresholds=thresholds, warn=None, extent="distances")
 
 
-def _within(pairs: Pairs, other: Pairs) -> Pairs:
+def _within(pairs: MatchedCases, other: MatchedCases) -> MatchedCases:
     """The cases that `other` has too, without a truth wherever its members have no value."""
     mine, theirs = (side.cases.table.identity[side.rows] for side in (pairs, other))
     _, own, their = np.intersect1d(mine, theirs, return_indices=True)
@@ -133,7 +133,7 @@ def _within(pairs: Pairs, other: Pairs) -> Pairs:
 
 def pair_ensemble(
     ensemble: Labelled, truth: Labelled, *, dim: str | Sequence[str] | None = None, **options: Any
-) -> tuple[Layout, Pairs]:
+) -> tuple[Layout, MatchedCases]:
     """Members and truths, flattened and matched by label."""
     ensemble = along_sample(ensemble, as_names(dim, "dim"))
     if "sample" in getattr(truth, "dims", ()):
@@ -149,7 +149,7 @@ def pair_ensemble(
 
 def verify_pairs(
     layout: Layout,
-    pairs: Pairs,
+    pairs: MatchedCases,
     *,
     seed: int = 0,
     thresholds: Thresholds = None,

@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from xcpd._labels import Pairs
+from xcpd._labels import MatchedCases
 from xcpd._messages import WarnOnce
 from xcpd._numerics import metrics, metrics_counts
 from xcpd._numerics.device import Array, device_of, to_device
@@ -70,7 +70,7 @@ class Verifier:
                 self._fill(values[case, index], index, members, truth[block.cells], support, key)
         return values
 
-    def at_once(self, pairs: Pairs, keys: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def at_once(self, pairs: MatchedCases, keys: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Large cases in memory are shared among as many threads as dask would use."""
         import dask.system
 
@@ -116,7 +116,7 @@ class Verifier:
             scores |= texture_scores(*case, block.shape) if block.gridded else {}
         out[: len(SCORES)] = [scores.get(name, np.nan) for name in SCORES]
 
-    def lazily(self, pairs: Pairs, keys: np.ndarray, weights: np.ndarray) -> Any:
+    def lazily(self, pairs: MatchedCases, keys: np.ndarray, weights: np.ndarray) -> Any:
         import dask.array as da
 
         members = pairs.prediction

@@ -12,12 +12,13 @@ import xarray as xr
 from xcpd._checks import check_level
 from xcpd._front.plot import canvas
 from xcpd._front.plot.canvas import ACCENT, GUIDE, MEMBERS, Sheet, literal, short, shown, split
+from xcpd._labels import Labelled
 from xcpd._messages import warn
 from xcpd._model.novelty import seen
 from xcpd._workflow.calibration import Calibration, state_of
 from xcpd._workflow.ensemble_dims import case_dim, dim_role
 from xcpd._workflow.evaluate import pvalue
-from xcpd._workflow.reading import Labelled, read_verified
+from xcpd._workflow.reading import read_verified
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

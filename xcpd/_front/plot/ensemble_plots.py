@@ -14,8 +14,8 @@ from xcpd._checks import check_count
 from xcpd._front.plot import drawing, score_drawing
 from xcpd._front.plot.canvas import shown, split
 from xcpd._front.plot.view import View, first_member
+from xcpd._labels import Labelled
 from xcpd._progress import progress_bar
-from xcpd._workflow.reading import Labelled
 from xcpd._workflow.verify import verify_pairs
 
 if TYPE_CHECKING:

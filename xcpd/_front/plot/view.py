@@ -10,13 +10,12 @@ import numpy as np
 import xarray as xr
 
 from xcpd._front.plot.canvas import short
-from xcpd._labels import Layout, Pairs, tables
+from xcpd._labels import Labelled, Layout, MatchedCases, tables
 from xcpd._labels.fields.indexing import is_lazy
 from xcpd._labels.grid.field_grid import Axis, FieldGrid
 from xcpd._numerics.device import to_host
 from xcpd._numerics.metrics import has_value
 from xcpd._workflow.ensemble_dims import along_sample
-from xcpd._workflow.reading import Labelled
 from xcpd._workflow.verify import pair_ensemble
 
 
@@ -36,7 +35,7 @@ class View:
     """One variable of an ensemble, paired with the truth if there is one."""
 
     layout: Layout
-    pairs: Pairs
+    pairs: MatchedCases
     has_truth: bool
     index: int = 0
 

@@ -13,9 +13,9 @@ from xcpd._front.plot import canvas, drawing, score_drawing
 from xcpd._front.plot.maps import Map
 from xcpd._front.plot.view import View
 from xcpd._front.report import html, verdicts
+from xcpd._labels import Labelled
 from xcpd._progress import progress_bar
 from xcpd._workflow.ensemble_dims import dim_role
-from xcpd._workflow.reading import Labelled
 from xcpd._workflow.verify import pair_ensemble, verify_pairs, verify_raw
 
 _READING = {

@@ -27,7 +27,7 @@ class NotYetObserved(NoSharedDate):
 
 
 @dataclass(frozen=True, eq=False)
-class Pairs:
+class MatchedCases:
     """Predictions and truths of the same n cases, each (n, P) or (n, samples, P)."""
 
     cases: Cases

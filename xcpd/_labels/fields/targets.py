@@ -215,7 +215,7 @@ def _pressure(coords: Mapping[str, xr.Variable]) -> float | None:
     return None
 
 
-def check_level(parsed: ParsedInput, template: Mapping[str, xr.Variable]) -> None:
+def check_pressure_level(parsed: ParsedInput, template: Mapping[str, xr.Variable]) -> None:
     """A single level is no axis of the field, so nothing else would notice a different one."""
     have, want = _pressure(parsed.coords), _pressure(template)
     if have is not None and want is not None and not math.isclose(have, want, rel_tol=0.02):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from xcpd._model.climate.gauges import Difference, gauge_for, ratio
+from xcpd._model.climate.gauges import Difference, gauge_for, monthly_ratio
 from xcpd._model.climate.shrinking import Evidence, limited, steadied
 from xcpd._model.climate.timeline import Dates, Lines, Timeline, month_of
 from xcpd._model.fields import divisor
@@ -160,7 +160,7 @@ def measure(
         found = (
             gauge.value(mean),
             gauge.change(mean, usual[cells]),
-            ratio(varying, variance[cells]),
+            monthly_ratio(varying, variance[cells]),
         )
         table[cells] = dates.sharpened(np.stack(found, axis=2))
     table[..., lacking] = usual[:, lacking] = np.nan

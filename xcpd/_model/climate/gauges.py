@@ -73,7 +73,7 @@ class Ratio(Difference):
         return self.value(namespace(transformed).exp(transformed))
 
     def change(self, mean: np.ndarray, reference: np.ndarray) -> np.ndarray:
-        return ratio(mean, reference)
+        return monthly_ratio(mean, reference)
 
     def amplitude(self, change: np.ndarray, reference: np.ndarray) -> np.ndarray:
         return np.clip(change, 1 / _FURTHEST, _FURTHEST)
@@ -129,7 +129,7 @@ def _log_odds(height: np.ndarray) -> np.ndarray:
     return np.log(height / (1 - height))
 
 
-def ratio(table: np.ndarray, reference: np.ndarray) -> np.ndarray:
+def monthly_ratio(table: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """A month that has next to nothing takes the whole year's ratio, and such a year takes 1."""
     whole, usual = table.mean(axis=1, keepdims=True), reference.mean(axis=0)
     some = usual > 0

@@ -27,7 +27,7 @@ _SUM_BYTES = 320 * 2**20
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class ShiftDesign:
     harmonics: int
     #: Maps the pooled prediction to the standardised amplitudes of its leading EOFs.
     patterns: Components | None
@@ -47,7 +47,7 @@ class _Choice:
     slope_penalty: float = 0.1
 
 
-def choose_design(kind: str, pairs: Pairs, length: int) -> Design:
+def choose_design(kind: str, pairs: Pairs, length: int) -> ShiftDesign:
     """`pairs` is in order, and is left out in runs of at most `length` occasions."""
     geometry, phase, n = pairs.geometry, pairs.cases.phase, folds.count(pairs.cases.occasion)
     pooling = Pooling.of(geometry) if kind == "pattern" else None
@@ -68,11 +68,11 @@ def choose_design(kind: str, pairs: Pairs, length: int) -> Design:
         eofs = _patterns(pooled, pooling, spread, min(2 * _RANKS[-1], n // 2, room))
     amplitudes = eofs.project(pooled)
 
-    def design(choice: _Choice) -> Design:
+    def design(choice: _Choice) -> ShiftDesign:
         # The penalty fades the EOFs out around the chosen rank.
         kept = eofs.variance[: 2 * choice.rank]
         fading = 0.3 * len(pairs) * kept[: choice.rank][-1:] / kept
-        return Design(
+        return ShiftDesign(
             choice.harmonics,
             Components(eofs.centre, eofs.axes[: kept.size], kept) if kept.size else None,
             np.hstack([harmonics(phase, choice.harmonics), amplitudes[:, : kept.size]]),

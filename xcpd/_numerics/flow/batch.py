@@ -27,7 +27,7 @@ def relative_tolerance(fields: Array) -> float:
     return 1e-6 if fields.dtype == np.float64 else 1e-4
 
 
-class Batch:
+class MemberBatch:
     """Solvers propose residuals; the batch judges them as the fields that a user would get.
 
     Methods take `rows`, the increasing positions of the members in question, and arrays that
@@ -66,10 +66,10 @@ class Batch:
         self.thresholds, self.aim, self.tolerance = beside([thresholds, aim, tolerance], fields)
         self._limits: Box | None = None
 
-    def afresh(self, fields: Array) -> Batch:
+    def afresh(self, fields: Array) -> MemberBatch:
         """The same members with nothing found yet, to be kept in `fields`."""
         problem = self.kernel, self.prediction, self.context, self.host_thresholds
-        return Batch(*problem, self.box, fields, self._relative)
+        return MemberBatch(*problem, self.box, fields, self._relative)
 
     def missing(self, rows: np.ndarray) -> Array:
         """Flags for those of `rows` that are not yet within tolerance."""

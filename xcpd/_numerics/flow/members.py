@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from xcpd._numerics.device import Array
-from xcpd._numerics.flow.batch import NOT_CONVERGED, Batch, relative_tolerance
+from xcpd._numerics.flow.batch import NOT_CONVERGED, MemberBatch, relative_tolerance
 from xcpd._numerics.flow.box import Box
-from xcpd._numerics.flow.radial import rescale, root_mean_square
+from xcpd._numerics.flow.radial import l2_scores, rescale
 from xcpd._numerics.flow.repulsion import Repulsion, repel
 from xcpd._numerics.flow.rounding import round_members
 from xcpd._numerics.flow.solve import solve
@@ -55,7 +55,7 @@ def score_fields(
     everything = np.arange(residual.shape[0])
     with np.errstate(all="ignore"):
         if isinstance(kernel, L2Kernel):
-            return root_mean_square(space, residual, everything)
+            return l2_scores(space, residual, everything)
         values = space.xp.empty(everything.size)
         predictions = _Predictions(kernel, prediction)
         for first in range(0, everything.size, space.batch):
@@ -127,7 +127,7 @@ def flow_members(
             # Small fields flow in float64 whatever their precision, and are rounded at the end.
             exact = out if out.dtype == space.dtype else empty(out.shape, space.like)
             problem = (*predictions.of(rows // members), thresholds.flat[rows], box)
-            batch = Batch(kernel, *problem, exact, relative_tolerance(out))
+            batch = MemberBatch(kernel, *problem, exact, relative_tolerance(out))
             start = space.clean(take_rows(bank, index.flat[rows]))
             _arrive(batch, start, solver, out.dtype)
             if repulsion is not None:
@@ -150,7 +150,7 @@ def _batch_size(kernel: Kernel, members: int, whole_cases: bool) -> int:
     return size if size < members else size - size % members
 
 
-def _arrive(batch: Batch, start: Array, solver: str, precision: np.dtype) -> None:
+def _arrive(batch: MemberBatch, start: Array, solver: str, precision: np.dtype) -> None:
     box, rows, scaled = batch.box, batch.rows, batch.space.scaled(start)
     if box.sticky is None:
         return _SOLVERS[solver](batch, scaled, rows)

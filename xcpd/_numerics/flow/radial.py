@@ -53,7 +53,7 @@ def _squares(
     return sums if held is None else (*sums, Sum(square * held))
 
 
-def root_mean_square(space: Space, fields: Array, rows: np.ndarray) -> Array:
+def l2_scores(space: Space, fields: Array, rows: np.ndarray) -> Array:
     """The ℓ2 score of some rows of `fields`, which are in their own units."""
     return _measure(space, rows, lambda part: take_rows(fields, part))
 
@@ -84,7 +84,7 @@ def rescale(
     index, thresholds = index.ravel(), thresholds.ravel()
     known = np.full(bank.shape[0], np.nan) if known is None else known
     if (new := np.unique(index[np.isnan(known[index])])).size:
-        known[new] = to_host(root_mean_square(space, bank, new))
+        known[new] = to_host(l2_scores(space, bank, new))
     norms, centres = known[index], prediction
     if space.masked:
         centres = cast(space.clean(prediction), fields.dtype) + space.holes
@@ -106,7 +106,7 @@ def rescale(
     # Rounding moves a value by at most half a unit in its last place, so by the triangle
     # inequality most members need no second look.
     unit = float(np.finfo(fields.dtype).eps) / 2
-    size = to_host(root_mean_square(space, prediction, np.arange(len(prediction))))[cases]
+    size = to_host(l2_scores(space, prediction, np.arange(len(prediction))))[cases]
     sure = (gap + unit * (size + 32 * thresholds) <= allowed) & (norms > 0) & np.isfinite(norms)
     if (doubtful := np.flatnonzero(~sure)).size:
         value = _measure(

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xcpd._numerics.device import Array
-from xcpd._numerics.flow.batch import Batch
+from xcpd._numerics.flow.batch import MemberBatch
 from xcpd._numerics.linear import dot
 from xcpd._numerics.pacing import unfinished, unwatched
 from xcpd._numerics.portable import cast, choose_rows, column, put_rows, ratio
@@ -58,7 +58,9 @@ def check_repulsion(repulsion: object, members: int) -> None:
         )
 
 
-def repel(batch: Batch, members: int, repulsion: Repulsion, solve: Callable[..., None]) -> None:
+def repel(
+    batch: MemberBatch, members: int, repulsion: Repulsion, solve: Callable[..., None]
+) -> None:
     """Spread those members of `batch`, which holds whole cases, that are on their level sets."""
     xp, rows = batch.xp, batch.rows
     arrived = ~batch.missing(rows).reshape(-1, members)
@@ -83,7 +85,7 @@ def repel(batch: Batch, members: int, repulsion: Repulsion, solve: Callable[...,
         put_rows(batch.error, rows, trial.error, back)
 
 
-def _push(batch: Batch, points: Array, counted: Array) -> tuple[Array, Array]:
+def _push(batch: MemberBatch, points: Array, counted: Array) -> tuple[Array, Array]:
     """The repulsion on each point, and the point's weighted distance from the prediction.
 
     `counted` is (cases, members). The points that it does not flag are 0.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from xcpd._numerics.device import Array
-from xcpd._numerics.flow.batch import PRECISION_LIMIT, Batch
+from xcpd._numerics.flow.batch import PRECISION_LIMIT, MemberBatch
 from xcpd._numerics.flow.stepping import heading
 from xcpd._numerics.pacing import possibly, unfinished, unwatched
 from xcpd._numerics.portable import take_rows
@@ -17,7 +17,7 @@ _LOST = 0.1
 _FEW_CELLS = 4
 
 
-def round_members(batch: Batch, start: Array, out: Array) -> None:
+def round_members(batch: MemberBatch, start: Array, out: Array) -> None:
     """Move the batch's float64 fields into the float32 `out`.
 
     A field of a few cells may have no float32 neighbour within tolerance. It still counts as on
@@ -41,7 +41,7 @@ def round_members(batch: Batch, start: Array, out: Array) -> None:
     batch.fields = out
 
 
-def dither(batch: Batch, rows: np.ndarray, wanted: Array | bool = True) -> None:
+def dither(batch: MemberBatch, rows: np.ndarray, wanted: Array | bool = True) -> None:
     """Retry members that miss only because rounding steps over their level set.
 
     On a small field, one last bit can change the score by more than the tolerance. Moving each

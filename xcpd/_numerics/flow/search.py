@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from xcpd._numerics.device import Array, namespace
-from xcpd._numerics.flow.batch import OUT_OF_REACH, PRECISION_LIMIT, ZERO_GRADIENT, Batch
+from xcpd._numerics.flow.batch import OUT_OF_REACH, PRECISION_LIMIT, ZERO_GRADIENT, MemberBatch
 from xcpd._numerics.flow.trials import trials_of
 from xcpd._numerics.pacing import candidates, possibly, unfinished
 from xcpd._numerics.portable import column, take_rows
@@ -19,7 +19,7 @@ _USUAL_WITH_BOUNDS = 6
 
 
 def search(
-    batch: Batch,
+    batch: MemberBatch,
     curve: Curve,
     rows: np.ndarray,
     wanted: Array | None = None,
@@ -95,7 +95,7 @@ def _interpolate(t: tuple[Array, ...], f: tuple[Array, ...]) -> Array:
     return t[0] + step + namespace(bend).where(abs(bend) < 0.5 * abs(step), bend, 0.0)
 
 
-def search_from_anchor(batch: Batch, residual: Array, rows: np.ndarray) -> None:
+def search_from_anchor(batch: MemberBatch, residual: Array, rows: np.ndarray) -> None:
     """Finish on the straight line from a low point of the score through `residual`.
 
     This is for gradient lines that end, at a local extremum, short of the level set. Whenever

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from xcpd._numerics.device import Array
-from xcpd._numerics.flow.batch import PRECISION_LIMIT, Batch
+from xcpd._numerics.flow.batch import PRECISION_LIMIT, MemberBatch
 from xcpd._numerics.flow.rounding import dither
 from xcpd._numerics.flow.search import search, search_from_anchor
 from xcpd._numerics.flow.stepping import march
@@ -14,7 +14,7 @@ from xcpd._numerics.portable import put_rows, take_rows
 from xcpd._numerics.scores.kernel import PointwiseKernel, take_context
 
 
-def solve(batch: Batch, start: Array, members: np.ndarray, *, rescue: bool = True) -> None:
+def solve(batch: MemberBatch, start: Array, members: np.ndarray, *, rescue: bool = True) -> None:
     """Take these members to their level sets, from their rows of `start`.
 
     Without `rescue`, a member whose gradient line falls short is left there.

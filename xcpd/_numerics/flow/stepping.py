@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xcpd._numerics.device import Array, namespace
-from xcpd._numerics.flow.batch import ZERO_GRADIENT, Batch
+from xcpd._numerics.flow.batch import ZERO_GRADIENT, MemberBatch
 from xcpd._numerics.flow.search import search
 from xcpd._numerics.linear import dot
 from xcpd._numerics.pacing import candidates, possibly, unfinished, unwatched
@@ -62,14 +62,19 @@ class Heading(NamedTuple):
         moved += take_rows(self.point, rows)
         return moved
 
-    def land(self, batch: Batch, rows: np.ndarray, wanted: Array, **limits: int) -> None:
+    def land(self, batch: MemberBatch, rows: np.ndarray, wanted: Array, **limits: int) -> None:
         """Search for the level set straight ahead."""
         guess = ratio(take_rows(batch.thresholds, rows) - self.value, self.rate)
         search(batch, Curve(self.moved, self.value, guess), rows, wanted, patience=3, **limits)
 
 
 def heading(
-    batch: Batch, point: Array, rows: np.ndarray, wanted: Array | int = 1, *, steer: bool = True
+    batch: MemberBatch,
+    point: Array,
+    rows: np.ndarray,
+    wanted: Array | int = 1,
+    *,
+    steer: bool = True,
 ) -> Heading:
     """Steepest ascent, without the cells that a bound holds back on the way to the level set."""
     point = batch.confine(point, rows)
@@ -88,7 +93,7 @@ def heading(
     return here.where(here.rate > 0, Heading.along(point, value, gradient, free(gradient)))
 
 
-def march(batch: Batch, start: Array, rows: np.ndarray) -> Array:
+def march(batch: MemberBatch, start: Array, rows: np.ndarray) -> Array:
     """Follow the gradient lines by safeguarded Newton steps, and return where each got to.
 
     A step that does not bring the score nearer is undone and shortened. Near the level set, a
@@ -117,7 +122,7 @@ def march(batch: Batch, start: Array, rows: np.ndarray) -> Array:
 class _Walk:
     """Where each member of a march is, and how far it may go next."""
 
-    def __init__(self, batch: Batch, start: Array, rows: np.ndarray) -> None:
+    def __init__(self, batch: MemberBatch, start: Array, rows: np.ndarray) -> None:
         self._batch, self._rows, self._thresholds = batch, rows, take_rows(batch.thresholds, rows)
         self.here = heading(batch, start, rows)
         self._stride, self._near = _STRIDE * self._distance, _NEAR * self._distance
@@ -166,7 +171,7 @@ class _Walk:
         self._near = self._batch.xp.where(landing, self._distance / 4, self._near)
 
 
-def euler(batch: Batch, start: Array, rows: np.ndarray) -> None:
+def euler(batch: MemberBatch, start: Array, rows: np.ndarray) -> None:
     """The paper's solver: 20 Euler steps to time 1, with λ from the ε-hitting time."""
     xp, thresholds, point = batch.xp, take_rows(batch.thresholds, rows), take_rows(start, rows)
     for step in range(_EULER_STEPS):

@@ -10,21 +10,21 @@ import numpy as np
 
 from xcpd._numerics.device import Array
 from xcpd._numerics.engines import Formula, Sum, picked
-from xcpd._numerics.flow.batch import Batch
+from xcpd._numerics.flow.batch import MemberBatch
 from xcpd._numerics.flow.box import clamp
 from xcpd._numerics.pacing import candidates
 from xcpd._numerics.portable import put_rows, take_rows
 from xcpd._numerics.scores.kernel import CellPath, Curve, PointwiseKernel
 
 
-def trials_of(batch: Batch, curve: Curve, rows: np.ndarray) -> _Offers | _FusedTrials:
+def trials_of(batch: MemberBatch, curve: Curve, rows: np.ndarray) -> _Offers | _FusedTrials:
     if isinstance(curve.at, CellPath):
         return _FusedTrials(batch, curve.at, rows)
     return _Offers(batch, curve.at, rows)
 
 
 class _Offers:
-    def __init__(self, batch: Batch, at: Callable[..., Array], rows: np.ndarray) -> None:
+    def __init__(self, batch: MemberBatch, at: Callable[..., Array], rows: np.ndarray) -> None:
         self._batch, self._at, self._rows = batch, at, rows
 
     def score(self, t: Array, live: np.ndarray, wanted: Array) -> Array:
@@ -37,7 +37,7 @@ class _Offers:
 class _FusedTrials:
     """Moves, bounds and scores each cell in one pass."""
 
-    def __init__(self, batch: Batch, path: CellPath, rows: np.ndarray) -> None:
+    def __init__(self, batch: MemberBatch, path: CellPath, rows: np.ndarray) -> None:
         assert isinstance(batch.kernel, PointwiseKernel)
         self._batch, self._kernel, self._path, self._rows = batch, batch.kernel, path, rows
         self._formula = _trial(path.move, batch.kernel.loss, len(path.operands))

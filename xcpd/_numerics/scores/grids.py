@@ -15,7 +15,7 @@ from xcpd._numerics.space import Space
 
 
 @dataclass(frozen=True)
-class Stack:
+class Layers:
     """Consecutive layers on one grid. Levels and variables are the paper's channels."""
 
     start: int
@@ -33,14 +33,14 @@ class Grids:
 
     def __init__(self, space: Space) -> None:
         self._space = space
-        self.stacks: list[Stack] = []
+        self.stacks: list[Layers] = []
         for block in space.geometry.blocks:
             channels, (rows, columns) = math.prod(block.shape[:-2]), block.shape[-2:]
             last = self.stacks[-1] if self.stacks else None
             if last and (last.shape[1:], last.periodic) == ((rows, columns), block.periodic):
                 self.stacks[-1] = replace(last, shape=(last.shape[0] + channels, rows, columns))
             else:
-                self.stacks.append(Stack(block.start, (channels, rows, columns), block.periodic))
+                self.stacks.append(Layers(block.start, (channels, rows, columns), block.periodic))
         #: Cells without weight count as masked.
         self.counted = space.geometry.weights > 0
         self._mask = None if self.counted.all() else space.constant(self.counted)
@@ -51,7 +51,7 @@ class Grids:
     def join(self, parts: Sequence[Array]) -> Array:
         return concat([flat(part) for part in parts], axis=1)
 
-    def weights(self, stack: Stack) -> np.ndarray:
+    def weights(self, stack: Layers) -> np.ndarray:
         return self._space.geometry.weights[stack.cells].reshape(1, *stack.shape)
 
     @property

@@ -10,7 +10,7 @@ import numpy as np
 from xcpd._numerics.device import Array
 from xcpd._numerics.engines import Formula, Sum, by_line, neighbour
 from xcpd._numerics.portable import concat, ratio
-from xcpd._numerics.scores.grids import Grids, Stack
+from xcpd._numerics.scores.grids import Grids, Layers
 from xcpd._numerics.space import Space
 
 #: Right, up, left and down, as (rows, columns). The first two meet each difference once.
@@ -35,7 +35,7 @@ def _stencil(xp: Any, x: Any, own: Any, earlier: Any, share: Any, *sides: Any) -
 class _Links(NamedTuple):
     """One stack's weights, and the conductance to each side, plain and divided by the weight."""
 
-    stack: Stack
+    stack: Layers
     wraps: bool
     weights: Any
     plain: list[Any]

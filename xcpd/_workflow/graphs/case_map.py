@@ -11,7 +11,7 @@ import numpy as np
 from xcpd._labels.fields.indexing import is_lazy
 from xcpd._model.stacks import batch_rows, each_span, spans_between
 from xcpd._numerics.device import Array, namespace, to_device
-from xcpd._workflow.graphs.lazy_stack import in_blocks
+from xcpd._workflow.graphs.lazy_stack import in_row_blocks
 from xcpd._workflow.graphs.names import shared
 
 #: Takes the rows of some cases and their (cases, values) fields; gives (cases, width).
@@ -48,9 +48,11 @@ def map_cases(
     import dask.array as da
 
     lengths, name = largest.chunks[0], token()
-    inputs: list[Any] = [in_blocks(rows, lengths), ("case",)]
+    inputs: list[Any] = [in_row_blocks(rows, lengths), ("case",)]
     for i, array in enumerate(arrays):
-        array = array.rechunk({0: lengths, 2: -1}) if is_lazy(array) else in_blocks(array, lengths)
+        array = (
+            array.rechunk({0: lengths, 2: -1}) if is_lazy(array) else in_row_blocks(array, lengths)
+        )
         inputs += [array, ("case", "sample", f"values{i}")]
     return da.blockwise(
         partial(on_single_blocks, _run),

@@ -30,7 +30,7 @@ def device_holding(array: Any) -> str:
     return device_of(meta_from_array(array))
 
 
-def in_blocks(array: Any, lengths: tuple[int, ...] | int) -> Any:
+def in_row_blocks(array: Any, lengths: tuple[int, ...] | int) -> Any:
     """A dask array with whole rows, in blocks of these lengths."""
     import dask.array as da
 
@@ -64,7 +64,7 @@ class LazyStack(Stack):
     @classmethod
     def of(cls, array: Any) -> LazyStack:
         if not is_lazy(array):
-            array = in_blocks(array, max(1, _BLOCK_BYTES * len(array) // max(1, array.nbytes)))
+            array = in_row_blocks(array, max(1, _BLOCK_BYTES * len(array) // max(1, array.nbytes)))
         return cls(Spool(array.rechunk({1: -1})))
 
     @cached_property
@@ -89,7 +89,7 @@ class LazyStack(Stack):
 
     def _aligned(self, others: Sequence[Stack], spans: Sequence[slice]) -> list[Any]:
         lengths = tuple(span.stop - span.start for span in spans)
-        return [in_blocks(_as_array(stack), lengths) for stack in (self, *others)]
+        return [in_row_blocks(_as_array(stack), lengths) for stack in (self, *others)]
 
     def stream(
         self, others: Sequence[Stack], device: str = "cpu"
@@ -126,7 +126,7 @@ class LazyStack(Stack):
         import dask.array as da
 
         arrays = self._aligned(others, spans or self.spans())
-        inputs = [in_blocks(np.arange(len(self)), arrays[0].chunks[0]), ("i",)]
+        inputs = [in_row_blocks(np.arange(len(self)), arrays[0].chunks[0]), ("i",)]
         inputs += [part for k, array in enumerate(arrays) for part in (array, ("i", f"input{k}"))]
         derived = da.blockwise(
             _call_on_rows,

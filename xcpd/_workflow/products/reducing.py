@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xcpd._labels import Labelled
 from xcpd._labels.fields.flatten import PACKING
 from xcpd._labels.fields.indexing import BLOCK_BYTES
 from xcpd._stores.header import PRODUCT
-from xcpd._workflow.reading import Labelled
 
 #: Attributes that would be wrong, or would mask values, after any reduction.
 _STALE = ("actual_range", "valid_range", "valid_min", "valid_max", "ancillary_variables")

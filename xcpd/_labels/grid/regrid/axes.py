@@ -14,7 +14,7 @@ SNAP = 4e-5
 
 
 @dataclass(frozen=True)
-class Axis:
+class SortedAxis:
     """Distinct centres in rising order, with their cells' edges."""
 
     centres: np.ndarray
@@ -25,7 +25,7 @@ class Axis:
     periodic: bool = False
 
 
-def sorted_axes(grid: HorizontalGrid) -> tuple[Axis, Axis]:
+def sorted_axes(grid: HorizontalGrid) -> tuple[SortedAxis, SortedAxis]:
     """The latitude and longitude axes."""
     lon = _longitude_axis(grid.lon, grid.lon_bounds)
     return _latitude_axis(grid.lat, grid.lat_bounds, lon.periodic), lon
@@ -39,7 +39,7 @@ def _distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return order[first], rank
 
 
-def _latitude_axis(values: np.ndarray, bounds: np.ndarray | None, circular: bool) -> Axis:
+def _latitude_axis(values: np.ndarray, bounds: np.ndarray | None, circular: bool) -> SortedAxis:
     index, rank = _distinct(values)
     centres = values[index]
     if bounds is not None:
@@ -52,10 +52,10 @@ def _latitude_axis(values: np.ndarray, bounds: np.ndarray | None, circular: bool
                 if abs(pole - centres[end]) <= abs(centres[end] - centres[inner]) + SNAP:
                     edges[end] = pole
         lower, upper = edges[:-1], edges[1:]
-    return Axis(centres, index, rank, lower.clip(-90, 90), upper.clip(-90, 90))
+    return SortedAxis(centres, index, rank, lower.clip(-90, 90), upper.clip(-90, 90))
 
 
-def _longitude_axis(values: np.ndarray, bounds: np.ndarray | None) -> Axis:
+def _longitude_axis(values: np.ndarray, bounds: np.ndarray | None) -> SortedAxis:
     circle = np.sort(values % 360)
     gaps = np.diff(circle, append=circle[0] + 360)
     widths = np.sort(gaps[gaps > SNAP])
@@ -74,4 +74,4 @@ def _longitude_axis(values: np.ndarray, bounds: np.ndarray | None) -> Axis:
             edges[0] = (centres[0] + centres[-1] - 360) / 2
             edges[-1] = edges[0] + 360
         lower, upper = edges[:-1], edges[1:]
-    return Axis(centres, index, rank, lower, upper, periodic)
+    return SortedAxis(centres, index, rank, lower, upper, periodic)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from xcpd._labels.grid.geography import wrap
-from xcpd._labels.grid.regrid.axes import SNAP, Axis, sorted_axes
+from xcpd._labels.grid.regrid.axes import SNAP, SortedAxis, sorted_axes
 from xcpd._labels.grid.regrid.grid import HorizontalGrid
 from xcpd._labels.grid.regrid.regridder import sparse_matrix
 
@@ -78,7 +78,7 @@ def conservative(source: HorizontalGrid, target: HorizontalGrid) -> csr_array:
         overlap = np.minimum(start + (x.upper - x.lower), width) - np.maximum(start, 0)
         along_x += np.where(overlap > SNAP, overlap, 0) / width
 
-    def in_own_order(shares: np.ndarray, old: Axis, new: Axis) -> csr_array:
+    def in_own_order(shares: np.ndarray, old: SortedAxis, new: SortedAxis) -> csr_array:
         shares = shares[new.rank]
         rows, columns = np.nonzero(shares)
         shape = (new.rank.size, old.rank.size)
@@ -102,7 +102,7 @@ def nearest(source: HorizontalGrid, target: HorizontalGrid) -> csr_array:
     return sparse_matrix(cells, columns, np.ones(cells.size), (target.size, source.size))
 
 
-def _onto(axis: Axis, lon: np.ndarray) -> np.ndarray:
+def _onto(axis: SortedAxis, lon: np.ndarray) -> np.ndarray:
     """Longitudes moved by whole turns into the axis's own range."""
     if axis.periodic:
         return axis.centres[0] + (lon - axis.centres[0]) % 360
@@ -110,13 +110,13 @@ def _onto(axis: Axis, lon: np.ndarray) -> np.ndarray:
     return middle + wrap(lon - middle)
 
 
-def _nodes(axis: Axis) -> tuple[np.ndarray, np.ndarray]:
+def _nodes(axis: SortedAxis) -> tuple[np.ndarray, np.ndarray]:
     if axis.periodic:
         return np.append(axis.centres, axis.centres[0] + 360), np.append(axis.index, axis.index[0])
     return axis.centres, axis.index
 
 
-def _bracket(axis: Axis, at: np.ndarray) -> tuple[np.ndarray, ...]:
+def _bracket(axis: SortedAxis, at: np.ndarray) -> tuple[np.ndarray, ...]:
     """The centres on either side, the weight of the second, and whether `at` is between them."""
     nodes, index = _nodes(axis)
     below = (np.searchsorted(nodes, at, side="right") - 1).clip(0, nodes.size - 1)
@@ -128,12 +128,12 @@ def _bracket(axis: Axis, at: np.ndarray) -> tuple[np.ndarray, ...]:
     return index[below], index[above], np.where(np.isfinite(at), weight, 0), inside
 
 
-def _closest(axis: Axis, at: np.ndarray) -> np.ndarray:
+def _closest(axis: SortedAxis, at: np.ndarray) -> np.ndarray:
     nodes, index = _nodes(axis)
     return index[np.searchsorted((nodes[1:] + nodes[:-1]) / 2 + SNAP, at)]
 
 
-def _covers(axis: Axis, at: np.ndarray) -> np.ndarray:
+def _covers(axis: SortedAxis, at: np.ndarray) -> np.ndarray:
     if axis.periodic:
         return np.isfinite(at)
     return (at >= axis.lower[0] - SNAP) & (at <= axis.upper[-1] + SNAP)
