@@ -7,14 +7,19 @@ import tracemalloc
 from collections import Counter
 
 import cloudpickle
+import dask
 import numpy as np
 import pytest
 import xarray as xr
+from dask.callbacks import Callback
 
 import xcpd
 from xcpd import _progress
+from xcpd._labels.fields import indexing
 from xcpd._model import stacks
+from xcpd._model.margins import likelihood, regression
 from xcpd._model.sampler import bases
+from xcpd._numerics import pooled_ridge
 from xcpd._stores.row_reader import RowReader
 from xcpd._workflow.graphs import ensemble_graph, lazy_stack
 
@@ -133,3 +138,32 @@ def test_a_long_calibration_shows_its_passes(small_blocks, monkeypatch, lazy):
     last = sys.stderr.getvalue().split("\r")[-1]
     assert last.startswith("Calibrating, pass")
     assert "100%" in last
+
+
+def test_saving_a_lazy_archive_holds_few_of_its_chunks(monkeypatch, tmp_path):
+    monkeypatch.setattr(lazy_stack, "SMALL_BYTES", 0)
+    monkeypatch.setattr(indexing, "BLOCK_BYTES", 8 * 96 * 96)
+    paths = [tmp_path / name for name in ("prediction", "truth")]
+    for side, path in zip(pair(60, 96, 96), paths, strict=True):
+        side.chunk(time=1).to_dataset(name="x").to_zarr(path, consolidated=False)
+    cal, held = xcpd.calibrate(*(xr.open_zarr(path, consolidated=False) for path in paths)), []
+
+    def count(key, result, graph, state, worker):
+        arrays = (a for a in state["cache"].values() if isinstance(a, np.ndarray))
+        held.append(sum(a.size >= 96 * 96 for a in arrays))
+
+    with dask.config.set(scheduler="synchronous"), Callback(posttask=count):
+        cal.to_zarr(tmp_path / "cal")
+    assert 0 < max(held) < 15
+
+
+def test_margins_are_the_same_by_the_frugal_way_of_large_fields(monkeypatch):
+    prediction, truth = pair()
+    usual = xcpd.calibrate(prediction, truth, margins="location_scale")
+    monkeypatch.setattr(regression, "_MANY_CELLS", 0)
+    monkeypatch.setattr(regression, "_FEW_FOLDS", regression._FOLDS)
+    monkeypatch.setattr(pooled_ridge, "_KEPT_BYTES", 0)
+    monkeypatch.setattr(likelihood, "_SLAB", 7)
+    frugal = xcpd.calibrate(prediction, truth, margins="location_scale")
+    np.testing.assert_allclose(frugal.scores, usual.scores, rtol=1e-4)
+    np.testing.assert_allclose(*(xcpd.sample(prediction[:2], c, 3) for c in (frugal, usual)), 1e-5)

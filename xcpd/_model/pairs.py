@@ -11,10 +11,10 @@ import numpy as np
 
 from xcpd._model.cases import CaseTable
 from xcpd._model.stacks import MemoryStack, Stack
-from xcpd._model.threads import in_threads
 from xcpd._numerics.device import Array, to_host
 from xcpd._numerics.geometry import Bounds, Geometry
 from xcpd._numerics.pooling import thin
+from xcpd._numerics.threads import in_threads
 
 T = TypeVar("T")
 

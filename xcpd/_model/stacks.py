@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from xcpd._model.threads import in_threads
 from xcpd._numerics.device import Array, namespace, to_device, to_host
+from xcpd._numerics.threads import in_threads
 from xcpd._progress import one_pass
 
 T = TypeVar("T")

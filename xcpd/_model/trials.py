@@ -24,8 +24,8 @@ from xcpd._model.sampler.levels import Levels
 from xcpd._model.sampler.sampler import FlowOptions, Sampler
 from xcpd._model.settings import Settings
 from xcpd._model.stacks import MemoryStack
-from xcpd._model.threads import in_threads
 from xcpd._numerics.draws import Stream, hash_words
+from xcpd._numerics.threads import in_threads
 
 FOLDS = 5
 MEMBERS = 20

@@ -7,12 +7,14 @@ which add across batches of cases, and from which a fold's share can be taken aw
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xcpd._numerics.device import Array, namespace
 from xcpd._numerics.pooling import rowwise_product
+from xcpd._numerics.threads import in_threads
 
 #: Penalties, as a number of cases that would speak for no effect. The last one removes a term.
 _LADDER = (0.03, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1e3, 1e4, 1e6)
@@ -21,6 +23,8 @@ Penalty = tuple[float, float]
 _USUAL: Penalty = (100.0, 3.0)
 #: Cells differ much in their mean, but in their log scale only by about 1/√10.
 _CONSTANTS: dict[str, Penalty] = {"constant": (1.0, _LADDER[0]), "log scale": (10.0, _LADDER[0])}
+#: Larger sums are reduced twice, rather than held twice.
+_KEPT_BYTES = 2**26
 
 
 class Columns(NamedTuple):
@@ -74,15 +78,23 @@ def solve(sums: np.ndarray, penalties: Sequence[Penalty]) -> np.ndarray:
     """(terms, ..., cells) coefficients. Any axes before the cells are separate problems."""
     own, shared = np.array(penalties).T
     step = max(64, 2**16 // sums[..., 0].size)
-    solved = np.empty_like(sums)
-    for start in range(0, sums.shape[-1], step):
-        part = (..., slice(start, start + step))
-        solved[part] = _reduce(_symmetric(sums[part]), own)
-    system = np.moveaxis(solved.sum(axis=-1, dtype=np.float64), (0, 1), (-2, -1)) * own[:, None]
+    starts, large = range(0, sums.shape[-1], step), sums.nbytes > _KEPT_BYTES
+    each: Any = in_threads if large else map
+
+    @lru_cache(0 if large else None)
+    def reduced(start: int) -> np.ndarray:
+        return _reduce(_symmetric(sums[..., start : start + step]), own).astype(sums.dtype)
+
+    def of_cells(start: int) -> np.ndarray:
+        solved = reduced(start)
+        return mean + solved[:, -1] - np.einsum("ij...,j...->i...", solved[:, :-1], mean)
+
+    total: Any = sum(each(lambda start: reduced(start).sum(axis=-1, dtype=np.float64), starts))
+    system = np.moveaxis(total, (0, 1), (-2, -1)) * own[:, None]
     cells = np.maximum(np.count_nonzero(sums[0, 0] > 0, axis=-1), 1)
     gram = system[..., :-1] + np.asarray(cells)[..., None, None] * np.diag(shared)
     mean = np.moveaxis(np.linalg.solve(gram, system[..., -1:]), -2, 0).astype(sums.dtype)
-    return mean + solved[:, -1] - np.einsum("ij...,j...->i...", solved[:, :-1], mean)
+    return np.concatenate(list(each(of_cells, starts)), axis=-1)
 
 
 def usual_penalties(kinds: Sequence[str]) -> dict[str, Penalty]:

@@ -133,13 +133,20 @@ def write_banks(place: Location, banks: Sequence[BankWriter], progress: bool | N
         return
     tasks = {key: task for _, own in work.values() for key, task in own.items()}
     rows = HighLevelGraph.merge(*(graph for graph, _ in work.values()))
-    name = f"write-{uuid.uuid4().hex}"
+    name, count = f"write-{uuid.uuid4().hex}", min(len(own) for _, own in work.values())
+    # Left apart, dask may write one whole bank first, and hold what the other needs until then.
+    abreast: dict[Any, list[Any]] = {(name, i): [] for i in range(count)}
+    for _, own in work.values():
+        for i, key in enumerate(own):
+            abreast[name, i * count // len(own)].append(key)
+    layer = tasks | {key: (list, keys) for key, keys in abreast.items()}
     graph = HighLevelGraph(
-        {**rows.layers, name: tasks}, {**rows.dependencies, name: {*rows.layers}}
+        {**rows.layers, name: layer}, {**rows.dependencies, name: {*rows.layers}}
     )
     here = not (place.is_shared and any(bank.is_lazy for bank in work))
     with progress_bar("Writing the calibration", progress):
-        results = dict(zip(tasks, compute(graph, list(tasks), here=here), strict=True))
+        found = compute(graph, list(abreast), here=here)
+    results = dict(zip(itertools.chain(*abreast.values()), itertools.chain(*found), strict=True))
     for bank, (_, own) in work.items():
         for key in own:
             bank._checksums.update(results[key])

@@ -10,9 +10,9 @@ import numpy as np
 from xcpd._model import folds
 from xcpd._model.learners.base import Learner, Lesson
 from xcpd._model.learners.frozen import Trees, frozen, thawed
-from xcpd._model.threads import in_threads
 from xcpd._numerics.draws import Stream, uniform
 from xcpd._numerics.geometry import Block, Geometry
+from xcpd._numerics.threads import in_threads
 from xcpd._optional import require
 
 #: Each small forest sees half of the folds, so every fold is unseen by half of all trees.

@@ -19,11 +19,12 @@ from xcpd._model.margins.base import Stored
 from xcpd._model.margins.scaled import LOGISTIC_SPREAD, Moments, Variable
 from xcpd._model.margins.terms import Terms, cells_of
 from xcpd._model.pairs import TRUTH, Batch
-from xcpd._model.threads import in_threads
 from xcpd._numerics.device import Array, namespace
 from xcpd._numerics.missing import LARGEST_VALUE
 from xcpd._numerics.pooled_ridge import Penalty, solve
+from xcpd._numerics.portable import concat
 from xcpd._numerics.resident import resident
+from xcpd._numerics.threads import in_threads
 
 #: For the location and for the scale.
 Penalties = Sequence[Mapping[str, Penalty]]
@@ -33,6 +34,8 @@ _SCALE_INFORMATION = (np.pi**2 + 3) / 9
 #: How far a log scale may lie from its variable's, which matters where errors are all zero.
 _LOG_SCALES = (-9.0, 5.0)
 _SETTLED, _MOST_STEPS = 0.01, 20
+#: Cells whose terms are worked out at once, as there are a dozen arrays of that size.
+_SLAB = 2**16
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,21 +49,30 @@ class Fit:
     @classmethod
     def first(cls, terms: Terms, sample: Batch, variable: Variable) -> Fit:
         """Each cell's mean error, and its spread about that."""
-        design = terms.design(sample, variable, slice(None))
-        truth = cells_of(sample, TRUTH, variable)
-        error = (variable.powered(variable.clipped(truth)) - design.offset) / design.unit
-        error = np.where(abs(truth) < LARGEST_VALUE, error, np.nan)
-        error[~(abs(error) < 1e15)] = np.nan
-        location, scale = (np.zeros((len(k), error.shape[1]), np.float32) for k in terms.kinds)
-        location[0] = cell_means(error)
-        variance = cell_means((error - location[0]) ** 2) / LOGISTIC_SPREAD**2
+        size, variances = variable.block.size, []
+        location, scale = (np.zeros((len(kinds), size), np.float32) for kinds in terms.kinds)
+        for part in _slabs(size, _SLAB):
+            design = terms.design(sample, variable, part)
+            truth = cells_of(sample, TRUTH, variable, part)
+            error = (variable.powered(variable.clipped(truth)) - design.offset) / design.unit
+            error = np.where((abs(truth) < LARGEST_VALUE) & (abs(error) < 1e15), error, np.nan)
+            location[0, part] = cell_means(error)
+            variances.append(cell_means((error - location[0, part]) ** 2) / LOGISTIC_SPREAD**2)
+        variance = np.concatenate(variances)
         scale[0] = np.log(variance + 0.1 * variance.mean() + 1e-6) / 2
         return cls(terms, location, scale)
 
     def moments(self, batch: Batch, variable: Variable) -> Moments:
-        design = self.terms.design(batch, variable, slice(None))
-        xp, slopes = namespace(design.offset), resident(self.location, design.offset)
-        scale = _exp(design.scale.times(resident(self.scale, design.offset))) * LOGISTIC_SPREAD
+        size = variable.block.size
+        parts = _slabs(size, _SLAB if namespace(batch.prediction) is np else size)
+        location, scale = zip(*(self._moments(batch, variable, p) for p in parts), strict=True)
+        return concat(location, 1), concat(scale, 1)
+
+    def _moments(self, batch: Batch, variable: Variable, part: slice) -> Moments:
+        design = self.terms.design(batch, variable, part)
+        xp = namespace(design.offset)
+        slopes, effects = (resident(c, design.offset)[:, part] for c in (self.location, self.scale))
+        scale = _exp(design.scale.times(effects)) * LOGISTIC_SPREAD
         # What a missing input would have added is part of the error.
         for i, absent in enumerate(design.lacking, len(slopes) - len(design.lacking)):
             if absent is not None:
@@ -71,13 +83,14 @@ class Fit:
         location = design.offset + design.location.times(slopes) * design.unit
         return location, scale.astype(location.dtype, copy=False)
 
-    def add_to(self, sums: Sums, batch: Batch, variable: Variable) -> None:
-        step = max(256, 2**17 // len(batch))
-        parts = [slice(start, start + step) for start in range(0, variable.block.size, step)]
-        in_threads(partial(self._add_part, sums, batch, variable), parts)
+    def add_to(self, sums: Sums, batch: Batch, variable: Variable, sign: int) -> None:
+        parts = _slabs(variable.block.size, max(256, 2**17 // len(batch)))
+        in_threads(partial(self._add_part, sums, batch, variable, sign), parts)
 
     @np.errstate(invalid="ignore", over="ignore")
-    def _add_part(self, sums: Sums, batch: Batch, variable: Variable, part: slice) -> None:
+    def _add_part(
+        self, sums: Sums, batch: Batch, variable: Variable, sign: int, part: slice
+    ) -> None:
         design = self.terms.design(batch, variable, part)
         truth = cells_of(batch, TRUTH, variable, part)
         error = (variable.powered(variable.clipped(truth)) - design.offset) / design.unit
@@ -101,9 +114,10 @@ class Fit:
             scale_weight = np.where(free, np.maximum(curvature, scale_weight), latent**2 * weight)
             gain = latent * slope - free
         weight, slope = weight * precision * precision, slope * precision
-        if not whole:
+        if not whole or sign < 0:
+            share = known * np.float32(sign)
             weight, slope, scale_weight, gain = (
-                a * known for a in (weight, slope, scale_weight, gain)
+                a * share for a in (weight, slope, scale_weight, gain)
             )
         design.location.add_to(sums[0][..., part], weight, weight * location + slope)
         design.scale.add_to(sums[1][..., part], scale_weight, scale_weight * log_scale + gain)
@@ -137,22 +151,30 @@ class Fit:
         return cls(terms.load(stored["terms"]), stored["location"], stored["scale"])
 
 
+def _slabs(size: int, step: int) -> list[slice]:
+    return [slice(start, start + step) for start in range(0, size, step)]
+
+
 def _exp(log_scale: Array) -> Array:
     xp = namespace(log_scale)
     return xp.exp(xp.clip(log_scale, *_LOG_SCALES))
 
 
 def summed(
-    fits: Sequence[Fit], variables: Sequence[Variable], batches: Iterable[Batch]
+    fits: Sequence[Fit],
+    variables: Sequence[Variable],
+    batches: Iterable[Batch],
+    onto: list[Sums] | None = None,
+    sign: int = 1,
 ) -> list[Sums]:
-    """One pass, for all variables."""
-    totals = [
+    """One pass, for all variables. With a `sign` of -1 it takes these cases out of `onto`."""
+    totals = onto or [
         [np.zeros((len(c), len(c) + 1, c.shape[1]), np.float32) for c in (fit.location, fit.scale)]
         for fit in fits
     ]
     for batch in batches:
         for fit, variable, sums in zip(fits, variables, totals, strict=True):
-            fit.add_to(sums, batch, variable)
+            fit.add_to(sums, batch, variable, sign)
     return totals
 
 

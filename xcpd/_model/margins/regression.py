@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -13,7 +14,7 @@ import numpy as np
 from xcpd._model import folds
 from xcpd._model.filling import with_nan
 from xcpd._model.margins.base import Stored
-from xcpd._model.margins.likelihood import Fit, Penalties, first_fit, settled, summed
+from xcpd._model.margins.likelihood import Fit, Penalties, Sums, first_fit, settled, summed
 from xcpd._model.margins.scaled import (
     LOGISTIC_SPREAD,
     CrossFit,
@@ -146,27 +147,32 @@ def _fit_group(
     ]
     fits = [settled(f, sample, v, p) for f, v, p in zip(fits, variables, penalties, strict=True)]
 
-    def over(some: Pairs) -> list[list[np.ndarray]]:
-        return summed(fits, variables, (batch for _, batch in some.stream()))
+    def over(some: Pairs, onto: list[Sums] | None = None, sign: int = 1) -> list[Sums]:
+        return summed(fits, variables, (batch for _, batch in some.stream()), onto, sign)
 
-    def finished(sums: list[list[np.ndarray]]) -> list[Fit]:
+    def finished(sums: list[Sums]) -> list[Fit]:
         return [
             f.stepped(s, p).widened(s, p) for f, s, p in zip(fits, sums, penalties, strict=True)
         ]
 
     slow = any(variable.bounded for variable in variables)
-    for _ in range(0 if len(sample) == len(pairs) else 3 if slow else 1):
+    passes = 0 if len(sample) == len(pairs) else 3 if slow else 1
+    del sample
+    for _ in range(passes):
         fits = [f.stepped(s, p) for f, s, p in zip(fits, over(pairs), penalties, strict=True)]
     total, occasion, without = over(pairs), pairs.cases.occasion, []
-    fold = folds.blocks_of_time(occasion, count)
+    fold, whole = folds.blocks_of_time(occasion, count), finished(total)
     for i in range(fold.max() + 1):
-        own = over(pairs[np.flatnonzero(fold == i)])
-        for whole, part in zip(total, own, strict=True):
-            for a, b in zip(whole, part, strict=True):
-                np.subtract(a, b, out=b)
-        without.append(finished(own))
+        left_out = pairs[np.flatnonzero(fold == i)]
+        if pairs.geometry.size < _MANY_CELLS:
+            without.append(finished(over(left_out, copy.deepcopy(total), -1)))
+            continue
+        # A copy of these sums would double the memory, so the fold is put back instead.
+        without.append(finished(over(left_out, total, -1)))
+        if i < fold.max():
+            over(left_out, total)
     starts = np.array([occasion[fold == i].min() for i in range(len(without))])
-    return finished(total), (starts, without)
+    return whole, (starts, without)
 
 
 def _for_choosing(pairs: Pairs) -> list[Pairs]:

@@ -95,9 +95,7 @@ class InputTerms:
         own, slopes, spreads = inputs[0] - means[0], [], []
         for i, values in enumerate(inputs):
             anomaly = values - means[i]
-            both = np.isfinite(anomaly + own)
-            x, y = own[both].astype(np.float64), anomaly[both].astype(np.float64)
-            slopes.append(float(x @ y / (x @ x)) if i and x.any() else 0.0)
+            slopes.append(_slope(own, anomaly) if i else 0.0)
             # An input that only repeats the prediction leaves rounding, which must stay small.
             least = 1e-3 * root_mean_square(anomaly) + 1e-6 * root_mean_square(means[i])
             spreads.append(max(root_mean_square(anomaly - slopes[-1] * own), least))
@@ -171,6 +169,12 @@ class InputTerms:
         return cls(*(stored[key] for key in _KEYS))
 
 
+def _slope(own: np.ndarray, anomaly: np.ndarray) -> float:
+    both = np.isfinite(anomaly + own)
+    x, y = own[both].astype(np.float64), anomaly[both].astype(np.float64)
+    return float(x @ y / (x @ x)) if x.any() else 0.0
+
+
 def _lasting_share(error: np.ndarray, valid: np.ndarray, first: float, last: float) -> float:
     """Errors wander from year to year, so a trend counts as far as whole years establish it."""
     from scipy.special import stdtrit
@@ -189,6 +193,8 @@ def _lasting_share(error: np.ndarray, valid: np.ndarray, first: float, last: flo
 
 def _bends(prediction: np.ndarray, truth: np.ndarray, variable: Variable) -> list[list[float]]:
     """Small amounts decide whether it rains and large ones how much, so each has its own slope."""
+    if not variable.bounded:
+        return []
     values, wet = prediction[np.isfinite(prediction)], prediction[variable.side(truth) == 0]
     if not (variable.side(truth) != 0).any() or not np.isfinite(wet).any():
         return []
