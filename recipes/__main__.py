@@ -24,7 +24,7 @@ RECIPES = (
     "climate_debiasing",
 )
 #: Measurements of xcpd itself, which have command lines of their own.
-MEASUREMENTS = ("skill", "forecasts", "solver_table", "benchmarks")
+MEASUREMENTS = ("skill", "forecasts", "rain", "solver_table", "benchmarks")
 #: The options that name real files, and where those lie in the data folder.
 FILES = {
     "projection": {
@@ -52,6 +52,8 @@ def command_options(name, scale, output, data):
         return ["--smoke" if smoke else find("pairs"), "--output", str(output)]
     if name == "forecasts":
         return ["--smoke" if smoke else find("forecasts"), "--output", str(output)]
+    if name == "rain":
+        return ["--smoke" if smoke else find("pairs/*_pr_*.nc")]
     if name == "solver_table":
         return ["", "--scores", "l2"] if smoke else [str(data.resolve()) if data else ""]
     if name == "benchmarks":

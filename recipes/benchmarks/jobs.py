@@ -104,7 +104,7 @@ def jobs(bench):
     block = np.ones(64 * np.prod(bench.sizes.grid), "float32")
     rows = []
     for archive, name, call, size in _jobs(bench):
-        seconds = best_time(call, bench.sizes.repeats, budget=2)
+        seconds = best_time(call, 3 * bench.sizes.repeats, budget=8)
         copying = best_time(block.copy, bench.sizes.repeats) * size / block.nbytes
         rows.append([archive, name, size / 1e6, seconds, seconds / copying])
     return section(

@@ -9,17 +9,25 @@ import pytest
 import xarray as xr
 
 import xcpd
-from tests.compatibility.write_stores import FITTED_SCORES, answers
+from tests.compatibility.write_stores import FITTED_SCORES, WITH_MARGINS, answers
 
-VERSIONS = [1]
+VERSIONS = [1, 2]
+
+
+def unpacked(version, folder):
+    with tarfile.open(Path(__file__).with_name(f"format_{version}.tar.xz")) as archive:
+        archive.extractall(folder, filter="data")
+    return folder
 
 
 @pytest.fixture(scope="module", params=VERSIONS)
 def released(request, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("released")
-    with tarfile.open(Path(__file__).with_name(f"format_{request.param}.tar.xz")) as archive:
-        archive.extractall(folder, filter="data")
-    return folder
+    return unpacked(request.param, tmp_path_factory.mktemp("released"))
+
+
+@pytest.fixture(scope="module", params=VERSIONS[1:])
+def released_with_margins(request, tmp_path_factory):
+    return unpacked(request.param, tmp_path_factory.mktemp("released"))
 
 
 def load(path):
@@ -75,3 +83,25 @@ def test_calibrations_can_start_to_learn(released, name, tmp_path):
     cal.update(prediction, truth, learn=True).to_zarr(tmp_path / "cal.zarr")
     again = xcpd.open_calibration(tmp_path / "cal.zarr").update(prediction, truth)
     assert again.scores.count() == cal.scores.count() + prediction.cpd.score(truth, cal).count()
+
+
+@pytest.mark.parametrize("name", WITH_MARGINS)
+def test_margins_give_the_answers_and_members_saved_with_them(released_with_margins, name):
+    place = released_with_margins / name
+    cal = xcpd.open_calibration(place / "calibration.zarr")
+    prediction, truth = load(place / "prediction.nc"), load(place / "truth.nc")
+    xr.testing.assert_equal(cal.scores, load(place / "scores.nc"))
+    found = answers(prediction, truth, cal)
+    xr.testing.assert_allclose(found, load(place / "answers.nc"), rtol=1e-4)
+    members, expected = (
+        prediction.cpd.sample(cal, 5).compute(),
+        xr.load_dataset(place / "members.nc"),
+    )
+    members = members if isinstance(members, xr.Dataset) else members.to_dataset()
+    xr.testing.assert_allclose(members, expected, rtol=1e-5, atol=1e-3)
+
+
+def test_an_ensemble_that_was_appended_to_opens_whole(released_with_margins):
+    place = released_with_margins / "censored"
+    opened = xcpd.open_ensemble(place / "ensemble.zarr").compute()
+    xr.testing.assert_equal(opened, xr.load_dataset(place / "members.nc"))

@@ -6,16 +6,29 @@ The archive holds synthetic inputs, the stores made from them, and what each mus
 import shutil
 import sys
 import tempfile
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
 import xcpd
+from tests.climate.runs import rain, temperature, weather
+from tests.daily.test_margins import archive
 from tests.helpers import make_pair
+from tests.margins.build import labelled
 from tests.workflow.oracles import forecasts
 
 FITTED_SCORES = ["huber", "knn", "gaussian", "student_t", "sobolev_psd", "wavelet", "l2_spectral"]
+WITH_MARGINS = [
+    "censored",
+    "learning",
+    "learners",
+    "estimator",
+    "patterned",
+    "neighboured",
+    "climate",
+]
 
 
 def answers(prediction, truth, cal):
@@ -75,8 +88,44 @@ def calibrations():
     yield "everything", cal, prediction.isel(time=[60, 61]), truth.isel(time=[60, 61])
 
 
+def calibrations_with_margins():
+    """As `calibrations`, for what came with format 2."""
+    from sklearn.linear_model import Ridge
+
+    runs, truth = archive(bounded=True)
+    past, new = (runs.isel(time=part) for part in (slice(150), slice(156, 158)))
+    options = {"predictors": "hint", "bounds": (287, None), "missing": "keep"}
+    cal = past.cpd.calibrate(truth, margins="censored", **options)
+    yield "censored", cal, new, truth
+    yield "learning", cal.update(runs.isel(time=slice(150, 155)), truth, learn=True), new, truth
+
+    prediction, truth = make_pair(42, shape=(6, 6), dtype="float32")
+    for name, margins in (("learners", ["blend", "spatial"]), ("estimator", Ridge())):
+        cal = prediction[:40].cpd.calibrate(truth, margins=margins)
+        yield name, cal, prediction[40:], truth[40:]
+
+    signal, noise = np.random.default_rng(0).normal(size=(2, 203, 3))
+    prediction = labelled(np.logaddexp(0, signal + 1) ** 2, "pr")
+    truth = labelled(np.maximum(np.roll(signal, 1, axis=1) + 0.2 * noise, 0) ** 2, "pr")
+    cal = prediction[:200].cpd.calibrate(truth, margins="kernel", bounds=(0, None))
+    yield "patterned", cal, prediction[200:], truth[200:]
+
+    truth = labelled(signal + np.roll(signal, 1, axis=0) + 0.3 * noise, "x")
+    prediction = labelled(signal, "x")
+    cal = prediction[:200].cpd.tune(truth, score="l2", localize=None)
+    yield "neighboured", cal, prediction[200:], truth[200:]
+
+    run, observed = (
+        xr.Dataset({"low": temperature(w), "high": temperature(w) + 3 + w, "pr": rain(w)})
+        for w in (weather(1991, 2030, seed, cells=2) for seed in (1, 0))
+    )
+    known = observed.sel(time=slice("2020"))
+    cal = run.cpd.calibrate(known, correction="climate", ordered=[("low", "high")])
+    yield "climate", cal, run.isel(time=[-2, -1]), observed.isel(time=[-2, -1])
+
+
 def write(folder):
-    for name, cal, prediction, truth in calibrations():
+    for name, cal, prediction, truth in chain(calibrations(), calibrations_with_margins()):
         place = folder / name
         place.mkdir()
         cal.to_zarr(place / "calibration.zarr")
@@ -86,6 +135,11 @@ def write(folder):
             saved["members"] = prediction.cpd.sample(cal, 3)
             zarr_format = 2 if name == "plain" else 3
             saved["members"].cpd.to_zarr(place / "ensemble.zarr", zarr_format=zarr_format)
+        if name in WITH_MARGINS:
+            saved["members"] = prediction.cpd.sample(cal, 5).compute()
+        if name == "censored":
+            for time in range(2):
+                saved["members"].isel(time=[time]).cpd.to_zarr(place / "ensemble.zarr", append=True)
         if name == "everything":
             saved["bands"] = prediction.cpd.bands(cal)
         for part, values in saved.items():

@@ -151,3 +151,14 @@ def test_mistakes_are_named(options, words):
     past, truth, *_ = jobs("location_scale")
     with pytest.raises((ValueError, TypeError), match=words):
         past.cpd.calibrate(truth, **options)
+
+
+def test_a_gap_in_a_prediction_of_rain_is_not_filled_with_negative_rain():
+    rng = np.random.default_rng(0)
+    # The more it rains at the first three stations, the less it does at the others.
+    prediction = labelled(5 + rng.uniform(-5, 5, (200, 1)) * np.repeat([1, -1], 3), "pr")
+    truth = prediction * rng.lognormal(0, 0.02, prediction.shape)
+    cal = prediction.cpd.calibrate(truth, bounds=(0, None), missing="keep")
+    new = prediction[:1].copy(data=[[12, 12, 12, 0, 0, np.nan]])
+    members = new.cpd.sample(cal, 20).compute()
+    assert not members.cpd_status.any() and members.min() >= 0

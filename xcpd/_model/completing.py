@@ -22,7 +22,7 @@ def completed(pairs: Pairs) -> Pairs:
     sides, geometry = pairs.only(PREDICTION, TRUTH), pairs.geometry
     sample = sides.sample(run=4)
     errors = ErrorFiller.fit(_errors(sample), sample.cases, geometry)
-    predict = partial(_prediction, prediction_filler(pairs), geometry)
+    predict = partial(_prediction, prediction_filler(pairs), geometry, pairs.bounds)
     stacks = {
         PREDICTION: sides.derive(predict),
         TRUTH: sides.derive(partial(_truth, predict, errors, pairs.bounds)),
@@ -41,8 +41,11 @@ def _errors(batch: Batch) -> np.ndarray:
     return with_nan(batch.truth) - with_nan(batch.prediction)
 
 
-def _prediction(filler: Filler, geometry: Geometry, span: slice, batch: Batch) -> np.ndarray:
-    return filler.guess(batch.prediction, np.isnan(with_nan(batch.prediction)) & geometry.valid)[0]
+def _prediction(
+    filler: Filler, geometry: Geometry, bounds: Bounds | None, span: slice, batch: Batch
+) -> np.ndarray:
+    gaps = np.isnan(with_nan(batch.prediction)) & geometry.valid
+    return filler.guess_within(batch.prediction, gaps, geometry, bounds)[0]
 
 
 def _truth(

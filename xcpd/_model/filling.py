@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from xcpd._model.cases import CaseTable
-from xcpd._model.fields import divisor
+from xcpd._model.fields import clipped, divisor
 from xcpd._model.texture import Texture
 from xcpd._numerics.draws import Stream
-from xcpd._numerics.geometry import Geometry
+from xcpd._numerics.geometry import Bounds, Geometry
 from xcpd._numerics.missing import LARGEST_VALUE
 from xcpd._numerics.pooling import Components
 
@@ -87,6 +87,13 @@ class Filler:
             filled[row, lacking] = self.mean[lacking] + self.unit[lacking] * expected
             doubt[row, lacking] = self.unit[lacking] * np.sqrt(variance)
         return filled, doubt
+
+    def guess_within(
+        self, fields: np.ndarray, gaps: np.ndarray, geometry: Geometry, bounds: Bounds | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A guess beyond a bound would put the smallest thresholds out of every member's reach."""
+        filled, doubt = self.guess(fields, gaps)
+        return np.where(gaps, clipped(filled, geometry, bounds), filled), doubt
 
     def dump(self) -> dict[str, Any]:
         return {"mean": self.mean, "unit": self.unit, "patterns": self.patterns, "rest": self.rest}

@@ -106,7 +106,9 @@ class Model:
             return batch.with_fields(
                 {PREDICTION: filled_with_means(prediction, gaps, self.geometry)}
             )
-        filled, doubt = self.filler.guess(prediction, gaps)
+        filled, doubt = self.filler.guess_within(
+            prediction, gaps, self.geometry, self.settings.bounds
+        )
         return batch.with_fields({PREDICTION: filled, DOUBT: doubt})
 
     def spaces(self, batch: Batch, locate: Locate, device: str | None) -> Iterator[LatentSpace]:
