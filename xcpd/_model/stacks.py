@@ -15,7 +15,7 @@ from xcpd._progress import one_pass
 
 T = TypeVar("T")
 
-BATCH_BYTES = 8 * 2**20
+BATCH_BYTES = 4 * 2**20
 #: A GPU needs far more work than a core to keep it busy.
 GPU_BATCH_BYTES = 128 * 2**20
 
@@ -82,7 +82,8 @@ class Stack(ABC):
         self, others: Sequence[Stack], device: str = "cpu"
     ) -> Iterator[tuple[slice, list[Array]]]:
         """One batch after another, for sums too large to hold one of per batch."""
-        spans = self.spans(others, device)
+        # Each batch costs a pass over those sums, so two go as one.
+        spans = spans_between([*(s.start for s in self.spans(others, device)[::2]), len(self)])
         return ((s, self._batches(s, others, device)) for s in one_pass(spans, len(spans)))
 
     def map(
