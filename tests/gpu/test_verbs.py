@@ -6,6 +6,8 @@ import pytest
 import xarray as xr
 
 import xcpd
+from xcpd._model import pairs
+from xcpd._numerics.pooled_ridge import Columns
 from xcpd._workflow.graphs import lazy_stack
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -161,3 +163,17 @@ def test_a_saved_bank_goes_to_the_device_once(gpu, tmp_path):
     gpu.reset()
     xcpd.sample(new, cal, 40).compute()
     assert gpu.count["h2d_bytes"] < 0.1 * p[PAST].nbytes
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("margins", ["location_scale", "censored", ["kernel", "spatial"]], ids=str)
+def test_margins_are_fitted_on_the_device(gpu, monkeypatch, margins):
+    monkeypatch.setattr(pairs, "_SAMPLE_VALUES", 0)
+    options = {"margins": margins, "bounds": (8, None) if margins == "censored" else None}
+    expected = calibrated(*archives(), **options)
+    add, places = Columns.add_to, []
+    monkeypatch.setattr(Columns, "add_to", lambda *a: places.append(type(a[1])) or add(*a))
+    found = calibrated(*map(gpu.move, archives()), **options)
+    # The penalties are chosen first, on a few cells on the host.
+    assert places[-1] is gpu.ndarray
+    np.testing.assert_allclose(found.scores, expected.scores, rtol=1e-3)

@@ -2,12 +2,13 @@
 
 import ast
 import inspect
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-import xcpd._numerics
+import xcpd
 from tests.numerics.problems import NAMES, Backend, assert_arrived, make_problem
 from xcpd._numerics.device import check_device, device_of, to_device, to_host
 from xcpd._numerics.flow import Repulsion
@@ -15,8 +16,6 @@ from xcpd._numerics.flow import Repulsion
 #: Calls whose name is chosen at run time, with their positional and keyword arguments.
 INDIRECT = [
     ("asarray", 1, ("dtype",)),
-    ("fft.rfftn", 1, ("axes",)),
-    ("fft.irfftn", 1, ("s", "axes")),
 ]
 
 
@@ -29,20 +28,16 @@ def has_gpu():
 
 
 def array_calls():
-    """Every `xp.f(...)` and `namespace(...).f(...)` in the scores and the flow."""
-    root = Path(xcpd._numerics.__file__).parent
-    for path in [
-        root / "portable.py",
-        root / "space.py",
-        *root.glob("scores/*.py"),
-        *root.glob("flow/*.py"),
-    ]:
+    """Every `xp.f(...)` and `namespace(...).f(...)` in the package."""
+    for path in Path(xcpd.__file__).parent.rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
-                owner = ast.unparse(node.func.value)
-                if owner.endswith("xp") or owner.startswith("namespace("):
+                call = ast.unparse(node.func)
+                if found := re.fullmatch(r"(?:[\w.]*\bxp|namespace\([^()]*\))\.([\w.]+)", call):
                     keywords = tuple(k.arg for k in node.keywords if k.arg)
-                    yield node.func.attr, len(node.args), keywords
+                    # What is unpacked into these calls is a pair, such as two limits.
+                    count = sum(1 + isinstance(a, ast.Starred) for a in node.args)
+                    yield found[1], count, keywords
 
 
 def signature_of(function):

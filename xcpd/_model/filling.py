@@ -10,6 +10,7 @@ import numpy as np
 from xcpd._model.cases import CaseTable
 from xcpd._model.fields import clipped, divisor
 from xcpd._model.texture import Texture
+from xcpd._numerics.device import Array, namespace
 from xcpd._numerics.draws import Stream
 from xcpd._numerics.geometry import Bounds, Geometry
 from xcpd._numerics.missing import LARGEST_VALUE
@@ -19,9 +20,9 @@ _PATTERNS = 16
 _ROUNDS = 6
 
 
-def with_nan(fields: np.ndarray) -> np.ndarray:
+def with_nan(fields: Array) -> Array:
     """Every kind of missing value as NaN."""
-    return np.where(abs(fields) < LARGEST_VALUE, fields, np.nan)
+    return namespace(fields).where(abs(fields) < LARGEST_VALUE, fields, np.nan)
 
 
 def cell_means(fields: np.ndarray) -> np.ndarray:

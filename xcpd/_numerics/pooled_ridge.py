@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xcpd._numerics.device import Array, namespace
+from xcpd._numerics.device import Array, namespace, to_host
 from xcpd._numerics.pooling import rowwise_product
 from xcpd._numerics.threads import in_threads
 
@@ -41,32 +41,32 @@ class Columns(NamedTuple):
             total += column * coefficients[count + i]
         return total
 
-    def add_to(self, sums: np.ndarray, weight: np.ndarray, weighted: np.ndarray) -> None:
+    def add_to(self, sums: Array, weight: Array, weighted: Array) -> None:
         """`sums` is (terms, terms + 1, cells): the upper triangle of XᵀWX, then XᵀWy."""
-        common, k = self.common, self.common.shape[1]
-        rows, columns = np.triu_indices(k)
+        xp, k = namespace(sums), self.common.shape[1]
+        common, rows, columns = map(xp.asarray, (self.common, *np.triu_indices(k)))
         sums[rows, columns] += (common[:, rows] * common[:, columns]).T @ weight
         sums[:k, -1] += common.T @ weighted
         for i, column in enumerate(self.local, k):
             product = column * weight
             sums[:k, i] += common.T @ product
             for j, other in enumerate([*self.local[i - k :], weighted], i):
-                sums[i, j] += np.einsum("nc,nc->c", column if other is weighted else product, other)
+                sums[i, j] += xp.einsum("nc,nc->c", column if other is weighted else product, other)
 
 
-def _symmetric(sums: np.ndarray) -> np.ndarray:
+def _symmetric(sums: Array) -> Array:
     full = sums.astype(np.float64)
-    rows, columns = np.triu_indices(len(full), 1)
+    rows, columns = map(namespace(sums).asarray, np.triu_indices(len(full), 1))
     full[columns, rows] = full[rows, columns]
     return full
 
 
-def _reduce(sums: np.ndarray, penalty: np.ndarray) -> np.ndarray:
+def _reduce(sums: Array, penalty: np.ndarray) -> Array:
     """(XᵀWX + Λ)⁻¹ times the sums, by Gauss–Jordan steps that run over all cells at once."""
     count = len(sums)
-    system = np.concatenate([sums[:, :count], sums], axis=1)
+    system = namespace(sums).concatenate([sums[:, :count], sums], axis=1)
     for i in range(count):
-        system[i, i] += penalty[i]
+        system[i, i] += float(penalty[i])
     for i in range(count):
         row = system[i, i + 1 :] / system[i, i]
         system[:, i + 1 :] -= system[:, i, None] * row
@@ -74,27 +74,28 @@ def _reduce(sums: np.ndarray, penalty: np.ndarray) -> np.ndarray:
     return system[:, count:]
 
 
-def solve(sums: np.ndarray, penalties: Sequence[Penalty]) -> np.ndarray:
-    """(terms, ..., cells) coefficients. Any axes before the cells are separate problems."""
-    own, shared = np.array(penalties).T
-    step = max(64, 2**16 // sums[..., 0].size)
+def solve(sums: Array, penalties: Sequence[Penalty]) -> np.ndarray:
+    """(terms, ..., cells) coefficients on the host. Axes before the cells are separate problems."""
+    xp, (own, shared) = namespace(sums), np.array(penalties).T
+    step = max(64, (2**16 if xp is np else 2**24) // sums[..., 0].size)
     starts, large = range(0, sums.shape[-1], step), sums.nbytes > _KEPT_BYTES
-    each: Any = in_threads if large else map
+    each: Any = in_threads if large and xp is np else map
 
     @lru_cache(0 if large else None)
-    def reduced(start: int) -> np.ndarray:
+    def reduced(start: int) -> Array:
         return _reduce(_symmetric(sums[..., start : start + step]), own).astype(sums.dtype)
 
-    def of_cells(start: int) -> np.ndarray:
+    def of_cells(start: int) -> Array:
         solved = reduced(start)
-        return mean + solved[:, -1] - np.einsum("ij...,j...->i...", solved[:, :-1], mean)
+        return mean + solved[:, -1] - xp.einsum("ij...,j...->i...", solved[:, :-1], mean)
 
     total: Any = sum(each(lambda start: reduced(start).sum(axis=-1, dtype=np.float64), starts))
-    system = np.moveaxis(total, (0, 1), (-2, -1)) * own[:, None]
-    cells = np.maximum(np.count_nonzero(sums[0, 0] > 0, axis=-1), 1)
+    system = np.moveaxis(to_host(total), (0, 1), (-2, -1)) * own[:, None]
+    cells = np.maximum(to_host(xp.count_nonzero(sums[0, 0] > 0, axis=-1)), 1)
     gram = system[..., :-1] + np.asarray(cells)[..., None, None] * np.diag(shared)
     mean = np.moveaxis(np.linalg.solve(gram, system[..., -1:]), -2, 0).astype(sums.dtype)
-    return np.concatenate(list(each(of_cells, starts)), axis=-1)
+    mean = xp.asarray(mean)
+    return to_host(xp.concatenate(list(each(of_cells, starts)), axis=-1))
 
 
 def usual_penalties(kinds: Sequence[str]) -> dict[str, Penalty]:

@@ -19,8 +19,9 @@ from xcpd._model.margins.base import Stored
 from xcpd._model.margins.scaled import LOGISTIC_SPREAD, Moments, Variable
 from xcpd._model.margins.terms import Terms, cells_of
 from xcpd._model.pairs import TRUTH, Batch
-from xcpd._numerics.device import Array, namespace
+from xcpd._numerics.device import Array, namespace, to_host
 from xcpd._numerics.missing import LARGEST_VALUE
+from xcpd._numerics.pacing import possibly
 from xcpd._numerics.pooled_ridge import Penalty, solve
 from xcpd._numerics.portable import concat
 from xcpd._numerics.resident import resident
@@ -28,7 +29,7 @@ from xcpd._numerics.threads import in_threads
 
 #: For the location and for the scale.
 Penalties = Sequence[Mapping[str, Penalty]]
-Sums = list[np.ndarray]
+Sums = list[Array]
 #: The Fisher information of one value about its log scale.
 _SCALE_INFORMATION = (np.pi**2 + 3) / 9
 #: How far a log scale may lie from its variable's, which matters where errors are all zero.
@@ -83,9 +84,16 @@ class Fit:
         location = design.offset + design.location.times(slopes) * design.unit
         return location, scale.astype(location.dtype, copy=False)
 
+    def no_sums(self, xp: Any) -> Sums:
+        sides = self.location, self.scale
+        return [xp.zeros((len(c), len(c) + 1, c.shape[1]), np.float32) for c in sides]
+
     def add_to(self, sums: Sums, batch: Batch, variable: Variable, sign: int) -> None:
-        parts = _slabs(variable.block.size, max(256, 2**17 // len(batch)))
-        in_threads(partial(self._add_part, sums, batch, variable, sign), parts)
+        add, size = partial(self._add_part, sums, batch, variable, sign), variable.block.size
+        if namespace(batch.prediction) is np:
+            in_threads(add, _slabs(size, max(256, 2**17 // len(batch))))
+        else:
+            list(map(add, _slabs(size, max(256, 2**24 // len(batch)))))
 
     @np.errstate(invalid="ignore", over="ignore")
     def _add_part(
@@ -95,13 +103,16 @@ class Fit:
         truth = cells_of(batch, TRUTH, variable, part)
         error = (variable.powered(variable.clipped(truth)) - design.offset) / design.unit
         known = (abs(truth) < LARGEST_VALUE) & (abs(design.offset) < LARGEST_VALUE)
-        location = design.location.times(self.location[:, part])
-        log_scale = np.clip(design.scale.times(self.scale[:, part]), *_LOG_SCALES)
-        precision = np.exp(-log_scale)
+        xp, location = (
+            namespace(truth),
+            design.location.times(resident(self.location, truth)[:, part]),
+        )
+        log_scale = xp.clip(design.scale.times(resident(self.scale, truth)[:, part]), *_LOG_SCALES)
+        precision = xp.exp(-log_scale)
         latent = (error.astype(np.float32, copy=False) - location) * precision
-        if not (whole := known.all()):
-            latent[~known] = 0
-        slope = np.tanh(latent / 2)
+        if gappy := possibly(~known):
+            latent = xp.where(known, latent, 0)
+        slope = xp.tanh(latent / 2)
         bend, stretch = (1 - slope * slope) / 2, latent * slope
         # Halfway between the expected and the observed curvature, either of which can overshoot.
         curvature = stretch + latent * latent * bend
@@ -110,12 +121,12 @@ class Fit:
         if variable.bounded:
             side = variable.side(truth)
             free, slope = side == 0, (slope + side) * (1 - abs(side) / 2)
-            weight = np.where(free, np.float32(weight), bend / 2)
-            scale_weight = np.where(free, np.maximum(curvature, scale_weight), latent**2 * weight)
+            weight = xp.where(free, weight, bend / 2)
+            scale_weight = xp.where(free, xp.maximum(curvature, scale_weight), latent**2 * weight)
             gain = latent * slope - free
         weight, slope = weight * precision * precision, slope * precision
-        if not whole or sign < 0:
-            share = known * np.float32(sign)
+        if gappy or sign < 0:
+            share = known.astype(np.float32) * sign
             weight, slope, scale_weight, gain = (
                 a * share for a in (weight, slope, scale_weight, gain)
             )
@@ -137,7 +148,7 @@ class Fit:
 
     def widened(self, sums: Sums, penalties: Penalties) -> Fit:
         """Allowing for the error in each cell's own mean, which matters where it has few values."""
-        information = sums[0][0, 0] + penalties[0][self.terms.kinds[0][0]][0]
+        information = to_host(sums[0][0, 0]) + penalties[0][self.terms.kinds[0][0]][0]
         variance = (_exp(self.scale[0]) * LOGISTIC_SPREAD) ** 2
         scale = self.scale.copy()
         scale[0] += np.log1p(np.minimum(1 / (information * variance), 3)) / 2
@@ -167,15 +178,13 @@ def summed(
     onto: list[Sums] | None = None,
     sign: int = 1,
 ) -> list[Sums]:
-    """One pass, for all variables. With a `sign` of -1 it takes these cases out of `onto`."""
-    totals = onto or [
-        [np.zeros((len(c), len(c) + 1, c.shape[1]), np.float32) for c in (fit.location, fit.scale)]
-        for fit in fits
-    ]
+    """One pass, where the batches are. With a `sign` of -1 it takes these cases out of `onto`."""
+    totals = onto
     for batch in batches:
+        totals = totals or [fit.no_sums(namespace(batch.prediction)) for fit in fits]
         for fit, variable, sums in zip(fits, variables, totals, strict=True):
             fit.add_to(sums, batch, variable, sign)
-    return totals
+    return totals or [fit.no_sums(np) for fit in fits]
 
 
 @np.errstate(invalid="ignore", over="ignore")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -29,7 +28,7 @@ from xcpd._model.margins.terms import InputTerms, Terms
 from xcpd._model.pairs import Batch, Pairs
 from xcpd._model.settings import Settings
 from xcpd._model.texture import Texture
-from xcpd._numerics.device import namespace
+from xcpd._numerics.device import namespace, to_device
 from xcpd._numerics.geometry import Bounds, Geometry
 from xcpd._numerics.pooled_ridge import choose_penalties, usual_penalties
 
@@ -145,10 +144,13 @@ def _fit_group(
         ]
         for fit, both in zip(fits, chosen, strict=True)
     ]
+    sample = Batch(sample.cases, {k: to_device(f, pairs.device) for k, f in sample.fields.items()})
     fits = [settled(f, sample, v, p) for f, v, p in zip(fits, variables, penalties, strict=True)]
 
     def over(some: Pairs, onto: list[Sums] | None = None, sign: int = 1) -> list[Sums]:
-        return summed(fits, variables, (batch for _, batch in some.stream()), onto, sign)
+        return summed(
+            fits, variables, (batch for _, batch in some.stream(on_device=True)), onto, sign
+        )
 
     def finished(sums: list[Sums]) -> list[Fit]:
         return [
@@ -165,7 +167,7 @@ def _fit_group(
     for i in range(fold.max() + 1):
         left_out = pairs[np.flatnonzero(fold == i)]
         if pairs.geometry.size < _MANY_CELLS:
-            without.append(finished(over(left_out, copy.deepcopy(total), -1)))
+            without.append(finished(over(left_out, [[a.copy() for a in own] for own in total], -1)))
             continue
         # A copy of these sums would double the memory, so the fold is put back instead.
         without.append(finished(over(left_out, total, -1)))

@@ -174,7 +174,9 @@ class CrossFit:
     held_out: Callable[[Batch], Moments]
 
     def residuals(self) -> Stack:
-        return self.pairs.derive(partial(_latent, self.margins.variables, self.held_out))
+        return self.pairs.derive(
+            partial(_latent, self.margins.variables, self.held_out), on_device=True
+        )
 
     def recorded(self) -> CrossFit:
         """The same, with those moments as fields in memory."""
@@ -193,7 +195,7 @@ def _maps(variables: list[Variable], cases: CaseTable, moments: Moments) -> Scal
 
 def _latent(
     variables: list[Variable], moments: Callable[[Batch], Moments], span: slice, batch: Batch
-) -> np.ndarray:
+) -> Array:
     with np.errstate(invalid="ignore", over="ignore"):
         maps = _maps(variables, batch.cases, moments(batch))
         return maps.encode(with_nan(batch.truth)[:, None])[:, 0]
