@@ -47,9 +47,9 @@ def run_demo(folder: Path) -> None:
     options: dict[str, Any] = {"dim": "case", "regrid": "bilinear", "score": "gaussian"}
     cal = xcpd.tune(coarse[fold != 0], truth[fold != 0], localize=None, **options)
     assert cal.trials is not None
-    for name in ("correction", "margins"):
-        chosen = str(cal.trials[name].values[0])
-        options[name] = None if chosen == "None" else chosen
+    correction, margins = (str(cal.trials[name].values[0]) for name in ("correction", "margins"))
+    options["correction"] = None if correction == "None" else correction
+    options["margins"] = None if margins == "None" else margins.split("+")
     calibrations = [cal] + [
         xcpd.calibrate(coarse[fold != k], truth[fold != k], **options) for k in range(1, _FOLDS)
     ]
