@@ -62,6 +62,7 @@ def test_every_kernel_gives_the_cpus_results_and_compiles(emulated_cuda, nvrtc, 
     programs = [program for program in Formula.programs.values() if program.built.get("CUDA")]
     names = {program.name for program in programs}
     assert {"rescaled", "stretch_trial", "shut", "stencil", "roughness", "step"} <= names
+    assert {"squares", "decoded"} <= names
     # One unit, as each start of the compiler costs more than a kernel does.
     source = "\n".join(
         f"namespace n{i} {{ {cuda.source(program).replace('xcpd_', f'xcpd_{i}_')} }}"

@@ -57,6 +57,7 @@ def jobs() -> Iterator[tuple[str, tuple[xr.DataArray, ...], dict[str, Any], dict
     for score in sorted(score_names()):
         yield score, tracks if score == "trajectory" else fields, {"score": score}, {}
     yield "bounds", rain, {"bounds": (0, None)}, {}
+    yield "l1 with bounds", rain, {"score": "l1", "bounds": (0, None)}, {}
     yield "repulsion", fields, {}, {"repulsion": Repulsion(steps=2)}
     yield "location_scale", fields, {"margins": "location_scale"}, {}
     yield "censored", rain, {"margins": "censored", "bounds": (0, None)}, {}
