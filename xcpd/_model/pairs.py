@@ -11,7 +11,7 @@ import numpy as np
 
 from xcpd._model.cases import CaseTable
 from xcpd._model.stacks import MemoryStack, Stack
-from xcpd._numerics.device import Array, to_host
+from xcpd._numerics.device import Array, to_device, to_host
 from xcpd._numerics.geometry import Bounds, Geometry
 from xcpd._numerics.pooling import thin
 from xcpd._numerics.threads import in_threads
@@ -54,8 +54,8 @@ class Batch:
     def with_fields(self, fields: Mapping[str, Array]) -> Batch:
         return Batch(self.cases, {**self.fields, **fields})
 
-    def on_host(self) -> Batch:
-        return Batch(self.cases, {name: to_host(field) for name, field in self.fields.items()})
+    def on(self, device: str) -> Batch:
+        return Batch(self.cases, {name: to_device(f, device) for name, f in self.fields.items()})
 
 
 @dataclass(frozen=True, eq=False)

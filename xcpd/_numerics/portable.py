@@ -31,6 +31,11 @@ def concat(parts: Sequence[Array], axis: int) -> Array:
     return parts[0] if len(parts) == 1 else namespace(parts[0]).concatenate(parts, axis=axis)
 
 
+def slabs(size: int, step: int) -> list[slice]:
+    """Consecutive slices of `step` positions that cover `size`."""
+    return [slice(start, start + step) for start in range(0, size, step)]
+
+
 def column(values: Array, like: Array) -> Array:
     """One number per row, ready to broadcast against `like`."""
     return beside(values.reshape((-1,) + (1,) * (like.ndim - 1)), like, like.dtype)

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from xcpd._numerics.device import Array, namespace
+from xcpd._numerics.portable import slabs
 
 #: Values whose float64 temporaries stay in a core's cache, and values that keep a GPU busy.
 _TILE, _GPU_TILE = 2**15, 2**24
@@ -128,7 +129,7 @@ def harmonics(phase: np.ndarray, count: int) -> np.ndarray:
 
 def _slabs(rows: int, fields: Array) -> list[slice]:
     step = max(256, (_TILE if isinstance(fields, np.ndarray) else _GPU_TILE) // rows)
-    return [slice(start, start + step) for start in range(0, fields.shape[1], step)]
+    return slabs(fields.shape[1], step)
 
 
 def _bundled(batches: Iterable[Cases]) -> Iterator[Iterable[Sequence[Array]]]:

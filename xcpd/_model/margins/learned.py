@@ -132,7 +132,7 @@ class Learned(Scaled):
     def moments(self, batch: Batch) -> Moments:
         xp, (location, scale) = namespace(batch.prediction), self.regression.moments(batch)
         batch = batch.with_fields({LOCATION: location, SCALE: scale})
-        lesson = lesson_of(self.regression, batch.on_host(), None, None)
+        lesson = lesson_of(self.regression, batch.on("cpu"), None, None)
         outputs = _fields([learner.guess(lesson) for learner in self.learners])
         batch = batch.with_fields({name: xp.asarray(field) for name, field in outputs.items()})
         return group_moments(self.blend, self.variables, batch)

@@ -19,13 +19,13 @@ from xcpd._model.margins.base import Stored
 from xcpd._model.margins.scaled import LOGISTIC_SPREAD, Moments, Variable
 from xcpd._model.margins.terms import Terms, cells_of
 from xcpd._model.pairs import TRUTH, Batch
-from xcpd._numerics.device import Array, namespace, to_host
+from xcpd._model.stacks import each_span
+from xcpd._numerics.device import Array, device_of, namespace, to_host
 from xcpd._numerics.missing import LARGEST_VALUE
 from xcpd._numerics.pacing import possibly
 from xcpd._numerics.pooled_ridge import Penalty, solve
-from xcpd._numerics.portable import concat
+from xcpd._numerics.portable import concat, slabs
 from xcpd._numerics.resident import resident
-from xcpd._numerics.threads import in_threads
 
 #: For the location and for the scale.
 Penalties = Sequence[Mapping[str, Penalty]]
@@ -52,7 +52,7 @@ class Fit:
         """Each cell's mean error, and its spread about that."""
         size, variances = variable.block.size, []
         location, scale = (np.zeros((len(kinds), size), np.float32) for kinds in terms.kinds)
-        for part in _slabs(size, _SLAB):
+        for part in slabs(size, _SLAB):
             design = terms.design(sample, variable, part)
             truth = cells_of(sample, TRUTH, variable, part)
             error = (variable.powered(variable.clipped(truth)) - design.offset) / design.unit
@@ -65,7 +65,7 @@ class Fit:
 
     def moments(self, batch: Batch, variable: Variable) -> Moments:
         size = variable.block.size
-        parts = _slabs(size, _SLAB if namespace(batch.prediction) is np else size)
+        parts = slabs(size, _SLAB if namespace(batch.prediction) is np else size)
         location, scale = zip(*(self._moments(batch, variable, p) for p in parts), strict=True)
         return concat(location, 1), concat(scale, 1)
 
@@ -89,11 +89,10 @@ class Fit:
         return [xp.zeros((len(c), len(c) + 1, c.shape[1]), np.float32) for c in sides]
 
     def add_to(self, sums: Sums, batch: Batch, variable: Variable, sign: int) -> None:
-        add, size = partial(self._add_part, sums, batch, variable, sign), variable.block.size
-        if namespace(batch.prediction) is np:
-            in_threads(add, _slabs(size, max(256, 2**17 // len(batch))))
-        else:
-            list(map(add, _slabs(size, max(256, 2**24 // len(batch)))))
+        device = device_of(batch.prediction)
+        step = max(256, (2**17 if device == "cpu" else 2**24) // len(batch))
+        add = partial(self._add_part, sums, batch, variable, sign)
+        each_span(device, add, slabs(variable.block.size, step))
 
     @np.errstate(invalid="ignore", over="ignore")
     def _add_part(
@@ -103,10 +102,8 @@ class Fit:
         truth = cells_of(batch, TRUTH, variable, part)
         error = (variable.powered(variable.clipped(truth)) - design.offset) / design.unit
         known = (abs(truth) < LARGEST_VALUE) & (abs(design.offset) < LARGEST_VALUE)
-        xp, location = (
-            namespace(truth),
-            design.location.times(resident(self.location, truth)[:, part]),
-        )
+        xp = namespace(truth)
+        location = design.location.times(resident(self.location, truth)[:, part])
         log_scale = xp.clip(design.scale.times(resident(self.scale, truth)[:, part]), *_LOG_SCALES)
         precision = xp.exp(-log_scale)
         latent = (error.astype(np.float32, copy=False) - location) * precision
@@ -160,10 +157,6 @@ class Fit:
     @classmethod
     def load(cls, stored: Stored, terms: Any) -> Fit:
         return cls(terms.load(stored["terms"]), stored["location"], stored["scale"])
-
-
-def _slabs(size: int, step: int) -> list[slice]:
-    return [slice(start, start + step) for start in range(0, size, step)]
 
 
 def _exp(log_scale: Array) -> Array:

@@ -152,7 +152,7 @@ class Patterned(Scaled):
 
     def moments(self, batch: Batch) -> Moments:
         xp = namespace(batch.prediction)
-        guessed = self.amounts.fields(batch.on_host())
+        guessed = self.amounts.fields(batch.on("cpu"))
         fields = {name: xp.asarray(field) for name, field in guessed.items()}
         return self.learned.moments(batch.with_fields(fields))
 

@@ -28,7 +28,7 @@ from xcpd._model.margins.terms import InputTerms, Terms
 from xcpd._model.pairs import Batch, Pairs
 from xcpd._model.settings import Settings
 from xcpd._model.texture import Texture
-from xcpd._numerics.device import namespace, to_device
+from xcpd._numerics.device import namespace
 from xcpd._numerics.geometry import Bounds, Geometry
 from xcpd._numerics.pooled_ridge import choose_penalties, usual_penalties
 
@@ -144,7 +144,7 @@ def _fit_group(
         ]
         for fit, both in zip(fits, chosen, strict=True)
     ]
-    sample = Batch(sample.cases, {k: to_device(f, pairs.device) for k, f in sample.fields.items()})
+    sample = sample.on(pairs.device)
     fits = [settled(f, sample, v, p) for f, v, p in zip(fits, variables, penalties, strict=True)]
 
     def over(some: Pairs, onto: list[Sums] | None = None, sign: int = 1) -> list[Sums]:
